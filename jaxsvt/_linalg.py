@@ -1,0 +1,111 @@
+"""Dense building blocks that are safe at zero, at extreme scales and on accelerators."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """A product at full precision; GPUs and TPUs would otherwise round float32 inputs."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def dagger(a: Array) -> Array:
+    return jnp.conj(a).mT
+
+
+def eps(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def divide(a: ArrayLike, b: Array) -> Array:
+    """`a / b`, but zero, with zero derivative, where `b` is zero."""
+    zero = b == 0
+    return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
+
+
+def sqrt(a: Array) -> Array:
+    """The square root, but zero, with zero derivative, where `a <= 0`."""
+    zero = a <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, a)))
+
+
+def unit_of(a: Array) -> Array:
+    """A power of two near the largest magnitude. Dividing by it is exact and keeps squares finite."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(a)), initial=0)
+    info = jnp.finfo(largest.dtype)
+    _, exponent = jnp.frexp(jnp.where(jnp.isfinite(largest), largest, 0))
+    exponent = jnp.clip(exponent, info.minexp + 2, info.maxexp - 3).astype(f"int{info.bits}")
+    return lax.bitcast_convert_type((exponent + info.maxexp - 1) << info.nmant, largest.dtype)
+
+
+def norm(a: Array, unit: Array | None = None) -> Array:
+    """The Frobenius norm, without overflow and with derivative zero at zero."""
+    unit = unit_of(a) if unit is None else unit
+    return unit * sqrt(jnp.sum(jnp.square(a * (1 / unit))))
+
+
+def column_norms(a: Array) -> Array:
+    return sqrt(jnp.sum(jnp.square(a), axis=0))
+
+
+def finite_or_zero(a: Array) -> tuple[Array, Array]:
+    """LAPACK can hang on `inf`: return what it may safely see, and whether that is `a` itself."""
+    finite = jnp.isfinite(a).all()
+    return jnp.where(finite, a, 0), finite
+
+
+def noise(rows: int, cols: int, dtype: DTypeLike) -> Array:
+    """Fixed pseudo-random numbers of variance one; a column does not depend on `cols`.
+
+    An integer hash compiles several times faster than `jax.random`, and needs no key.
+    """
+    i, j = (lax.broadcasted_iota(np.uint32, (rows, cols), axis) for axis in (0, 1))
+    h = (i + np.uint32(1)) * np.uint32(0x9E3779B1) ^ (j + np.uint32(1)) * np.uint32(0x7FEB352D)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        h = (h ^ (h >> 15)) * np.uint32(multiplier)
+    return ((h >> 8).astype(dtype) * 2.0**-23 - 1) * 3**0.5
+
+
+def differentiate_as(smooth: Callable[..., Any]) -> Callable[[F], F]:
+    """Give a function the derivatives, of every order, of an equal but smoother one."""
+
+    def decorate(fast: F) -> F:
+        wrapped = jax.custom_jvp(fast)
+        wrapped.defjvp(functools.partial(jax.jvp, smooth))
+        return cast(F, wrapped)
+
+    return decorate
+
+
+def _smooth_orthonormalize(a: Array) -> Array:
+    # Callers use the span alone, so any smooth choice of basis will do. This one stays finite
+    # when `a` loses rank: the columns that QR had to invent simply do not move.
+    fixed = lax.stop_gradient(a)
+    q = orthonormalize(fixed)
+    unit = unit_of(fixed)
+    r = jnp.triu(matmul(q.T, fixed / unit))
+    alive = jnp.abs(jnp.diagonal(r)) > 16 * eps(a.dtype) * jnp.max(jnp.abs(r))
+    identity = jnp.eye(len(r), dtype=a.dtype)
+    r = jnp.where(alive[:, None] & alive, r, identity)
+    moved = lax.linalg.triangular_solve(r, jnp.where(alive, (a - fixed) / unit, 0))
+    inside = matmul(q.T, moved)
+    # Dividing out the motion inside the span leaves a step at right angles to it.
+    outside = jnp.linalg.solve((identity + inside).T, (moved - matmul(q, inside)).T).T
+    gram = matmul(outside.T, outside)
+    return matmul(q + outside, identity - gram / 2 + matmul(gram, gram) * (3 / 8))
+
+
+@differentiate_as(_smooth_orthonormalize)
+def orthonormalize(a: Array) -> Array:
+    """Orthonormal columns whose span holds that of a tall `a`, whatever its rank."""
+    a, _ = finite_or_zero(a)
+    return jnp.linalg.qr(a)[0]

@@ -1,0 +1,168 @@
+"""The interface of a problem, and what the two kinds that observe entries share."""
+
+import abc
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsvt._checks import concrete, require
+from jaxsvt._linalg import norm, sqrt, unit_of
+from jaxsvt._lowrank import Factored
+from jaxsvt._operands import Operand
+from jaxsvt._tree import Tree
+
+Triplets = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
+
+
+class Scales(Tree):
+    """Numbers that make defaults and stopping rules independent of the data's scale."""
+
+    unit: Array  # A power of two near the largest observation.
+    size: Array  # ‖b‖
+    count: Array  # The number of observations.
+    peak: Array  # ‖A‖²
+    mean: Array  # The mean eigenvalue of A*A: the observed fraction, if there are no weights.
+
+    def norm(self, y: Array) -> Array:
+        """The norm of an array that is in the data's units."""
+        return norm(y, self.unit)
+
+    def relative(self, length: Array) -> Array:
+        """`length / ‖b‖`, or the length itself if the data are all zero."""
+        return length / jnp.where(self.size == 0, 1, self.size)
+
+
+class Problem(Tree, abc.ABC):
+    """Observations `b ≈ A(X)` of an m x n matrix. Made by `masked`, `entries` or `linear`.
+
+    `b` is laid out as suits the problem, and `apply` and `adjoint` use the same layout. Weights
+    are part of the operator: `A(X) = √w X` and `b = √w values`. Bad input under a trace is a NaN
+    in `b`.
+    """
+
+    b: Array
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """`(m, n)`."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type that solvers compute in."""
+        return self.b.dtype
+
+    @abc.abstractmethod
+    def apply(self, x: Factored) -> Array:
+        """`A(x)`, laid out like `b`."""
+
+    @abc.abstractmethod
+    def adjoint(self, y: Array) -> Operand:
+        """`A*(y)`, which offers `.dot(block)`, `.tdot(block)` and `.dense()`."""
+
+    def with_b(self, b: Array) -> Self:
+        return self.replace(b=b)
+
+    def scales(self) -> Scales:
+        unit = unit_of(self.b)
+        return Scales(unit, norm(self.b, unit), *self._spectrum())
+
+    def triplets(self) -> Triplets | None:
+        """Rows, columns, values and weights on the host, if single entries are observed."""
+        return None
+
+    @abc.abstractmethod
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        """The `count`, `peak` and `mean` of `Scales`."""
+
+    @abc.abstractmethod
+    def _coverage(self) -> tuple[Array, Array]:
+        """The diagonal of `A*A`, averaged over each row and over each column."""
+
+    @abc.abstractmethod
+    def _fewest(self) -> Array:
+        """The least number of observations that bear on a row or a column that has any."""
+
+    @abc.abstractmethod
+    def _lift(self, y: Array) -> Array:
+        """The entries of `A*(y)` that can differ from zero."""
+
+    @abc.abstractmethod
+    def _lower(self, z: Array) -> Array:
+        """The adjoint of `_lift`."""
+
+    @abc.abstractmethod
+    def _align(self, values: Array, name: str) -> Array:
+        """Lay out like `_lift` what a user gave for each observation."""
+
+    @abc.abstractmethod
+    def _sample(self, matrix: Array) -> Array:
+        """`A(matrix)` for a dense matrix."""
+
+    @property
+    def _storage(self) -> int:
+        """How many numbers the problem takes anyway; working memory is held in proportion."""
+        return self.shape[0] * self.shape[1]
+
+
+class Sampled(Problem):
+    """A problem that observes single entries."""
+
+    root: Array  # √w, laid out like `b`; zero where nothing is observed.
+
+    @abc.abstractmethod
+    def _sums(self, values: Array) -> tuple[Array, Array]:
+        """Sum an array laid out like `b` over each row and over each column."""
+
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        weights = jnp.square(self.root)
+        count = jnp.sum(self.root > 0).astype(self.dtype)
+        return count, jnp.max(weights), jnp.sum(weights) / float(self.shape[0] * self.shape[1])
+
+    def _coverage(self) -> tuple[Array, Array]:
+        rows, cols = self._sums(jnp.square(self.root))
+        return rows / self.shape[1], cols / self.shape[0]
+
+    def _fewest(self) -> Array:
+        counts = jnp.concatenate(self._sums((self.root > 0).astype(self.dtype)))
+        return jnp.min(jnp.where(counts > 0, counts, jnp.inf))
+
+    def _lift(self, y: Array) -> Array:
+        return self.root * y
+
+    def _lower(self, z: Array) -> Array:
+        return self.root * z
+
+    def _on_host(self, index: Any, rows: np.ndarray, cols: np.ndarray) -> Triplets:
+        root = np.asarray(self.root)[index]
+        values = np.asarray(self.b)[index]
+        if (root == 1).all():
+            return rows, cols, values, None
+        keep = root > 0
+        return rows[keep], cols[keep], values[keep] / root[keep], root[keep] ** 2
+
+
+def weigh(values: Any, weights: Any, name: str) -> tuple[Any, Any]:
+    """Check observations and their weights, and return `√w values` and `√w`.
+
+    Host arrays stay on the host, where nothing has to be compiled.
+    """
+    on_host = isinstance(values, np.ndarray) and isinstance(weights, np.ndarray)
+    xp: Any = np if on_host else jnp
+    if weights.dtype == bool:
+        observed, sound, root = weights, True, weights.astype(values.dtype)
+    else:
+        sound = xp.isfinite(weights) & (weights >= 0)
+        require(sound, weights, f"Each weight in `{name}` must be finite and not negative")
+        observed = sound & (weights > 0)
+        root = (np.sqrt if on_host else sqrt)(xp.where(observed, weights, 0))
+    finite = xp.isfinite(values)
+    good = finite | ~observed
+    require(good, values, f"`values` must be finite (as {values.dtype}) wherever it is observed")
+    if (some := concrete(observed.any())) is not None and not some:
+        raise ValueError("Nothing is observed: `values` needs at least one known entry.")
+    # Masking before the product keeps what is unobserved out of the gradient too.
+    b = root * xp.where(observed & finite, values, 0)
+    return (b if on_host else jnp.where(good & sound, b, jnp.nan)), root

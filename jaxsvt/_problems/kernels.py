@@ -1,0 +1,58 @@
+"""The two sparse kernels, on packed segments."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._linalg import matmul
+from jaxsvt._problems.packing import WIDTH, Side
+
+_CHUNK = 2**19  # Numbers in a kernel's temporary: small enough to stay in cache.
+
+
+def take(array: Array, index: Array) -> Array:
+    """`array[index]`, for indices that packing has already checked."""
+    numbers = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(index.ndim, index.ndim + array.ndim - 1)),
+        collapsed_slice_dims=(0,),
+        start_index_map=(0,),
+    )
+    sizes = (1, *array.shape[1:])
+    return lax.gather(array, index[..., None], numbers, sizes, mode="promise_in_bounds")
+
+
+def _chunks(arrays: tuple[Array, ...], per_segment: int) -> tuple[Array, ...]:
+    segments = len(arrays[0])
+    wanted = max(1, _CHUNK // per_segment)
+    size = next(d for d in range(min(wanted, segments), 0, -1) if segments % d == 0)
+    return tuple(a.reshape(segments // size, size, *a.shape[1:]) for a in arrays)
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def multiply(side: Side, values: Array, block: Array, size: int) -> Array:
+    """The sparse matrix with these `values`, times a dense block: `(size, k)`."""
+
+    @jax.checkpoint
+    def add(total: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
+        owner, other, value = chunk
+        # Written out, the sum fuses with its gathers into one vectorised loop with no temporary.
+        terms = (value[:, i, None] * take(block, other[:, i]) for i in range(WIDTH))
+        partial = functools.reduce(jnp.add, terms)
+        return total.at[owner].add(partial, indices_are_sorted=True, mode="promise_in_bounds"), None
+
+    zeros = jnp.zeros_like(block, shape=(size, block.shape[1]))
+    return lax.scan(add, zeros, _chunks((*side, values), block.shape[1]))[0]
+
+
+@jax.jit
+def sample(side: Side, left: Array, right: Array) -> Array:
+    """The entries of `left @ right.T` at the slots."""
+
+    @jax.checkpoint
+    def one(chunk: tuple[Array, ...]) -> Array:
+        owner, other = chunk
+        return matmul(take(right, other), take(left, owner)[..., None])[..., 0]
+
+    return lax.map(one, _chunks(side, WIDTH * left.shape[1])).reshape(side.other.shape)

@@ -1,0 +1,118 @@
+"""General linear measurements."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsvt._checks import as_real, check_shape, concrete, require
+from jaxsvt._closure import Closure, close
+from jaxsvt._linalg import divide, eps, noise, norm
+from jaxsvt._lowrank import Factored
+from jaxsvt._operands import Dense
+from jaxsvt._problems.base import Problem
+from jaxsvt._tree import static
+
+
+class Linear(Problem):
+    fn: Closure
+    _shape: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._shape
+
+    def apply(self, x: Factored) -> Array:
+        return self.fn(x.dense())
+
+    def adjoint(self, y: Array) -> Dense:
+        return Dense(self._lift(y))
+
+    def _sample(self, matrix: Array) -> Array:
+        return self.fn(matrix)
+
+    def _lift(self, y: Array) -> Array:
+        return jax.vjp(self.fn, jnp.zeros(self.shape, self.dtype))[1](y)[0]
+
+    def _lower(self, z: Array) -> Array:
+        return self.fn(z)
+
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        def power(z: Array, _: None) -> tuple[Array, Array]:
+            z = self._lift(self.fn(z))
+            length = norm(z)
+            return divide(z, length), length
+
+        probe = noise(*self.shape, self.dtype)
+        probe = probe / norm(probe)
+        _, lengths = lax.scan(power, probe, length=24)
+        # The power method approaches ‖A‖² from below; the solvers' steps are safe up to twice it.
+        mean = jnp.sum(jnp.square(self.fn(probe)))
+        return jnp.asarray(self.b.size, self.dtype), lengths[-1], mean
+
+    def _coverage(self) -> tuple[Array, Array]:
+        _, _, mean = self._spectrum()
+        return jnp.full(self.shape[0], mean), jnp.full(self.shape[1], mean)
+
+    def _fewest(self) -> Array:
+        return jnp.asarray(self.b.size / max(self.shape), self.dtype)
+
+    def _align(self, values: Array, name: str) -> Array:
+        if values.shape == self.b.shape != self.shape:
+            # This places each number at its entry if `fn` picks entries, and is meaningless if not.
+            ones = self._lift(jnp.ones_like(values))
+            picks = jnp.all((ones == 0) | (ones == 1)) & (ones.sum() == values.size)
+            if concrete(picks):
+                return self._lift(values)
+        if values.shape not in ((), self.shape):
+            raise ValueError(
+                f"`{name}` bounds the matrix A*(r), so it must be a scalar or have shape "
+                f"{self.shape}, but its shape is {values.shape}."
+            )
+        return jnp.broadcast_to(values, self.shape)
+
+
+@jax.jit
+def _is_linear(problem: Linear) -> Array:
+    fn, (m, n) = problem.fn, problem.shape
+    x, y = jnp.split(noise(2 * m, n, problem.dtype), 2)
+    fx, fy = fn(x), fn(y)
+    # The large factor exposes clipping and saturation, which are linear near zero.
+    error = norm(fn(0.75 * x - 1024 * y) / 1024 - (0.75 / 1024 * fx - fy))
+    error += norm(fn(x + y) - fx - fy) + norm(fn(0 * x))
+    return error <= eps(problem.dtype) ** 0.4 * (norm(fx) + norm(fy))
+
+
+def linear(fn: Callable[[Array], Array], b: ArrayLike, shape: tuple[int, int]) -> Problem:
+    """Measurements `fn(X) ≈ b` by any linear JAX function. Its adjoint and norm are derived.
+
+    Args:
+        fn: Maps an `(m, n)` array to an array shaped like `b`. Derivatives reach the arrays
+            that it closes over.
+        b: The measurements, real, of any shape.
+        shape: `(m, n)`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> jaxsvt.linear(lambda x: x.sum(axis=0), jnp.ones(3), (2, 3)).shape
+        (2, 3)
+    """
+    shape = check_shape(shape, "shape")
+    data = as_real(b, "b")
+    if not data.size:
+        raise ValueError("Nothing is observed: `b` is empty.")
+    require(abs(data) < jnp.inf, data, "`b` must be finite")
+    closure = close(fn, shape, data.dtype)
+    found = jax.eval_shape(closure, jax.ShapeDtypeStruct(shape, data.dtype)).shape
+    if found != data.shape:
+        raise ValueError(f"`fn` returns shape {found}, but `b` has shape {data.shape}.")
+    problem = Linear(jnp.asarray(data), closure, shape)
+    good = _is_linear(lax.stop_gradient(problem))
+    if (known := concrete(good)) is not None and not known:
+        raise ValueError(
+            "`fn` is not linear, or not finite: fn(a X + Y) differs from a fn(X) + fn(Y) on a "
+            "random test. Move any constant term into `b`."
+        )
+    return problem.with_b(jnp.where(good, problem.b, jnp.nan))

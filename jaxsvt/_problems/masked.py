@@ -1,0 +1,74 @@
+"""A dense matrix with gaps."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsvt._checks import as_array, as_real, check_shape, concrete
+from jaxsvt._lowrank import Factored
+from jaxsvt._operands import Dense
+from jaxsvt._problems.base import Problem, Sampled, Triplets, weigh
+
+
+class Masked(Sampled):
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.b.shape[-2], self.b.shape[-1]
+
+    def apply(self, x: Factored) -> Array:
+        return self._sample(x.dense())
+
+    def adjoint(self, y: Array) -> Dense:
+        return Dense(self.root * y)
+
+    def triplets(self) -> Triplets:
+        rows, cols = np.nonzero(np.asarray(self.root))
+        return self._on_host((rows, cols), rows, cols)
+
+    def _sample(self, matrix: Array) -> Array:
+        return self.root * matrix
+
+    def _sums(self, values: Array) -> tuple[Array, Array]:
+        return values.sum(1), values.sum(0)
+
+    def _align(self, values: Array, name: str) -> Array:
+        observed = self.root > 0
+        count = concrete(observed.sum())
+        if values.ndim == 1 and count is not None and len(values) == count:
+            values = values[jnp.cumsum(observed.astype(jnp.int32)) - 1].reshape(self.shape)
+        if values.shape not in ((), self.shape):
+            raise ValueError(
+                f"`{name}` must be a scalar or have the matrix's shape {self.shape}, "
+                f"but its shape is {values.shape}."
+            )
+        return jnp.where(observed, values, 0)
+
+
+def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
+    """A dense matrix with gaps.
+
+    Args:
+        values: `(m, n)`. What stands at an unobserved position affects neither the result nor
+            its gradient.
+        mask: `(m, n)`. Booleans are true where observed. Numbers are weights `w >= 0` for the loss
+            `½ Σ w (X - values)²`. Without a mask, NaN in `values` means missing.
+
+    Example:
+        >>> import jaxsvt
+        >>> jaxsvt.masked([[1.0, 2.0], [2.0, float("nan")]]).shape
+        (2, 2)
+    """
+    if isinstance(values, np.ma.MaskedArray) and mask is None:
+        hidden = np.ma.getmaskarray(values)
+        values = np.where(hidden, np.nan, as_real(values.data, "values"))
+    data = as_real(values, "values")
+    check_shape(data.shape, "values")
+    weights: Any = data == data if mask is None else as_array(mask, "mask")
+    if weights.shape != data.shape:
+        raise ValueError(f"`mask` has shape {weights.shape}, but `values` has shape {data.shape}.")
+    if weights.dtype != bool:
+        weights = as_real(weights, "mask", data.dtype)
+    return Masked(*map(jnp.asarray, weigh(data, weights, "mask")))
