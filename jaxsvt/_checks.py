@@ -82,6 +82,11 @@ def parameter(value: Any, name: str, dtype: DTypeLike, *, positive: bool = False
     return jnp.where(good, value, np.nan) if isinstance(value, Array) else jnp.asarray(value)
 
 
+def optional(value: Any, name: str, dtype: DTypeLike, *, positive: bool = False) -> Array | None:
+    """A `parameter` that may be left out."""
+    return None if value is None else parameter(value, name, dtype, positive=positive)
+
+
 def check_count(value: Any, name: str, least: int) -> int:
     """A Python integer, as shapes need."""
     try:
@@ -98,7 +103,9 @@ def check_shape(shape: Any, name: str) -> tuple[int, int]:
     try:
         m, n = (operator.index(size) for size in shape)
     except (TypeError, ValueError):
-        raise ValueError(f"`{name}` must describe a 2-D matrix, but the shape is {shape}.") from None
+        raise ValueError(
+            f"`{name}` must describe a 2-D matrix, but the shape is {shape}."
+        ) from None
     if min(m, n) < 1:
         raise ValueError(f"`{name}` must not be empty, but the shape is {(m, n)}.")
     return m, n

@@ -93,7 +93,7 @@ def _smooth_orthonormalize(a: Array) -> Array:
     q = orthonormalize(fixed)
     unit = unit_of(fixed)
     r = jnp.triu(matmul(q.T, fixed / unit))
-    alive = jnp.abs(jnp.diagonal(r)) > 16 * eps(a.dtype) * jnp.max(jnp.abs(r))
+    alive = jnp.abs(jnp.diagonal(r)) > eps(a.dtype) ** 0.6 * jnp.max(jnp.abs(r))
     identity = jnp.eye(len(r), dtype=a.dtype)
     r = jnp.where(alive[:, None] & alive, r, identity)
     moved = lax.linalg.triangular_solve(r, jnp.where(alive, (a - fixed) / unit, 0))

@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 from jaxsvt._fit.checks import check_bounds, check_mu, check_rank
@@ -72,19 +73,29 @@ def complete(
     else:
         raise ValueError(f"Nothing is observed: every entry of `data`, {m} x {n}, is missing.")
 
-    shown = _at_terminal() if progress is None else progress
-    with closing(Bar("complete", _PATIENCE if progress is None else 0.0)) as bar:
-        model = fit_model(
-            given,
-            rank=None if rank is None else min(rank, *given.shape),
-            mu=mu,
-            progress=bar.update if shown else None,
-        )
+    with _reporter(progress) as report:
+        model = fit_model(given, rank=rank and min(rank, *given.shape), mu=mu, progress=report)
     if pattern and (found := concerns(pattern, table.labels, rank or model.rank, rank is None)):
         warnings.warn(" ".join(found), UserWarning, stacklevel=2)
     return Completion(table, model, axes, limits)
 
 
-def _at_terminal() -> bool:
+@contextmanager
+def _reporter(progress: bool | None) -> Iterator[Callable[[int, int, float], None] | None]:
+    """The callback that draws the bar, or None if there is to be none."""
     # A windowed program has no standard error at all.
-    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    at_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    if not (at_terminal if progress is None else progress):
+        yield None
+        return
+    last: list[tuple[int, int, float]] = []
+
+    def report(sweep: int, most: int, error: float) -> None:
+        bar.update(sweep, most, error)
+        last[:] = [(sweep, sweep, error)]
+
+    with closing(Bar("complete", _PATIENCE if progress is None else 0.0)) as bar:
+        yield report
+        # Most fits settle early, and a bar left part full would read as a failure.
+        if last:
+            bar.update(*last[0])

@@ -1,0 +1,90 @@
+"""Models that a solver found: the exact matrix, and nuclear-norm fits. They have no offsets."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsvt._fit.model import Model, Side
+from jaxsvt._fit.trials import Layout, Misses, calibrate, folds, subset
+from jaxsvt._fit.tune import Progress
+from jaxsvt._fit.units import Units, magnitude, rms
+from jaxsvt._lowrank import LowRank
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.solve import solve
+
+
+def from_matrix(
+    x: LowRank, unit: float, counts: tuple[np.ndarray, ...], noise: float, ridge: float | None
+) -> Model:
+    """The model `unit * x`, with a rough posterior from how many entries each line has.
+
+    Args:
+        x: The matrix, in standard units.
+        unit: The scale of the data.
+        counts: The number of entries in each row and in each column.
+        noise: The variance of an entry about `x`.
+        ridge: The penalty on the factors of a new row. None takes it from the factors' sizes.
+    """
+    s = np.asarray(x.s, float)
+    s = s[s > 0]
+    noise = max(noise, 1e-13)
+
+    def side(vectors: Any, count: np.ndarray, partners: int) -> Side:
+        mean = np.zeros((len(count), len(s) + 1))
+        np.multiply(np.asarray(vectors)[:, : len(s)], np.sqrt(s), out=mean[:, 1:])
+        var = np.append(0.0, s / len(count))
+        # A line with fewer entries than factors keeps a share of its prior variance.
+        unknown = np.maximum(1 - count / max(len(s), 1), 0)
+        seen = np.append(0.0, noise * partners / s)
+        cov = np.minimum(np.outer(unknown, var) + np.outer(1 / np.maximum(count, 1), seen), var)
+        if ridge is not None:
+            var = np.append(0.0, np.full(len(s), noise / max(ridge, 1e-13 * s.max(initial=1))))
+        return Side(mean, cov.astype(x.s.dtype), np.ones(len(count)), np.zeros_like(var), var)
+
+    m, n = map(len, counts)
+    return Model(side(x.u, counts[0], n), side(x.v, counts[1], m), noise, Units.shared(0, unit))
+
+
+def fit_constant(layout: Layout) -> Model:
+    """The model of data whose entries are all the same."""
+    zero = np.zeros(1)
+    rows, cols = (
+        Side(np.zeros((n, 1)), np.zeros((n, 1), layout.dtype), np.ones(n), zero, zero)
+        for n in layout.data.shape
+    )
+    units = Units.shared(layout.data.values[0], magnitude(layout.data.values))
+    return Model(rows, cols, 0.0, units, "a constant")
+
+
+def _residual(x: LowRank, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> np.ndarray:
+    u, s, v = (np.asarray(f) for f in (x.u, x.s, x.v))
+    return values - np.sum(u[rows] * s * v[cols], axis=1, dtype=float)
+
+
+def fit_penalized(layout: Layout, mu: float, rank: int | None, progress: Progress | None) -> Model:
+    """`solve(problem, mu)`. Further solves without a few entries measure its error."""
+    data = layout.data
+    unit = magnitude(data.values)
+    values = data.values / data.values.dtype.type(unit)
+    held = folds(data)
+    full = solve(layout.problem(values), mu / unit, max_rank=rank)
+    found, errors = [], []
+    for step, fold in enumerate(held, 1):
+        x = solve(layout.problem(values, fold), mu / unit, max_rank=rank).x
+        found.append(x)
+        errors.append(_residual(x, data.rows[fold], data.cols[fold], values[fold]))
+        if progress:
+            progress(step, len(held), unit * rms(errors[-1]))
+    noise = rms(np.concatenate(errors or [_residual(full.x, data.rows, data.cols, values)])) ** 2
+    misses = [
+        Misses.of(from_matrix(x, unit, layout.counts(fold), noise, None), subset(data, fold))
+        for x, fold in zip(found, held, strict=True)
+    ]
+    model = calibrate(from_matrix(full.x, unit, layout.counts(), noise, mu / unit), data, misses)
+    return dataclasses.replace(
+        model,
+        method=f"nuclear norm with mu={mu:.3g}",
+        converged=bool(full.converged),
+        history=np.array([model.error]),
+    )

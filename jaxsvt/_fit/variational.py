@@ -1,0 +1,149 @@
+"""Learn the priors and the noise between sweeps. This is small work, done on the host in float64."""
+
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsvt._fit.model import Side
+from jaxsvt._fit.posterior import Lines, Prior, Summary, sweep, triangle
+from jaxsvt._problems.base import Sampled
+
+# A component that starts under too much noise is switched off for good, so start from little.
+_FIRST_NOISE = 0.1
+_RELAX = 1.5
+# A component is dropped once the data explain less than this share of its variance.
+_ALIVE = 0.02
+# Entries' worth of belief that a line is as noisy as the others.
+_ALIKE = 8.0
+# Sweeps from two threads at once could deadlock the CPU's pool in batched LAPACK calls.
+_TURN = threading.Lock()
+
+
+class State(NamedTuple):
+    """The posteriors after a sweep, and the priors and noise that the next one will use."""
+
+    sides: tuple[Lines, Lines]
+    priors: tuple[Prior, Prior]
+    noise: float
+    summaries: tuple[Summary, ...] = ()
+
+
+@jax.jit
+def _dot(problem: Sampled, block: Array) -> Array:
+    return problem.adjoint(problem.b).dot(block)
+
+
+@jax.jit
+def _tdot(problem: Sampled, block: Array) -> Array:
+    return problem.adjoint(problem.b).tdot(block)
+
+
+def start(problem: Sampled, count: int, width: int) -> State:
+    """Begin at the leading singular vectors of the `count` entries, with zeros in the gaps."""
+    m, n = problem.shape
+    block = np.random.default_rng(0).standard_normal((n, width)).astype(problem.dtype)
+    for _ in range(3):
+        u = np.linalg.qr(np.asarray(_dot(problem, block)))[0]
+        block, s, turn = np.linalg.svd(np.asarray(_tdot(problem, u)), full_matrices=False)
+    s = np.maximum(s / count**0.5, 1e-3)
+    size = width + 1
+
+    def side(vectors: np.ndarray) -> Lines:
+        mean = np.pad(vectors * np.sqrt(len(vectors) * s), ((0, 0), (1, 0)))
+        return Lines(mean, np.zeros((len(mean), size * (size + 1) // 2), problem.dtype))
+
+    prior = Prior(np.zeros(size), np.append(1.0, s), np.eye(size), np.zeros(size))
+    return State((side(u @ turn.T), side(block)), (prior, prior), _FIRST_NOISE)
+
+
+def _learn_priors(summaries: tuple[Summary, ...], eps: float) -> tuple[Prior, Prior]:
+    """The best Gaussian prior of each side, in the basis that makes both diagonal.
+
+    The model is the same in any basis. In this one the components are sorted by size and a dying
+    one keeps to its own axis, where rounding in the large ones cannot reach it.
+    """
+    covs = [s.between + s.within for s in summaries]
+    covs = [c + np.diag(16 * eps * np.diag(c) + eps**3) for c in covs]
+    roots = [np.linalg.cholesky(c[1:, 1:]) for c in covs]
+    p, s, qt = np.linalg.svd(roots[0].T @ roots[1])
+    s = np.maximum(s, 1e-15 * s[0])
+    bases = [np.linalg.solve(r.T, q) * np.sqrt(s) for r, q in zip(roots, (p, qt.T), strict=True)]
+    # The part of an offset that follows from its line's factors moves into the other side's mean.
+    slopes = [np.linalg.solve(c[1:, 1:], c[1:, 0]) for c in covs]
+
+    def prior(axis: int) -> Prior:
+        own, other = slopes[axis], slopes[1 - axis]
+        turn = np.eye(len(s) + 1)
+        turn[1:, 0], turn[1:, 1:] = -own, bases[axis]
+        shift = np.append(-own @ other / 2, other @ bases[axis])
+        var = np.append(max(covs[axis][0, 0] - own @ covs[axis][1:, 0], eps**3), s)
+        return Prior(summaries[axis].mean @ turn + shift, var, turn, shift)
+
+    return prior(0), prior(1)
+
+
+def noise_floor(dtype: Any) -> float:
+    """The least noise variance, in standard units, that rounding lets a sweep work with."""
+    return float(np.finfo(dtype).eps) ** 1.4
+
+
+def sweeps(problem: Sampled, counts: tuple[np.ndarray, ...], state: State) -> Iterator[State]:
+    """The states after each further sweep. It ends only if the arithmetic breaks down."""
+    dtype = problem.dtype
+    long = int(problem.shape[1] > problem.shape[0])
+    sizes = jax.device_put(tuple(c.astype(dtype) for c in counts))
+    while True:
+        relax = _RELAX if state.summaries else 1.0
+        given = jax.tree.map(lambda a: np.asarray(a, dtype), (state.priors, state.noise, relax))
+        sides = [s._replace(cov=None) if a == long else s for a, s in enumerate(state.sides)]
+        with _TURN:
+            found, summaries = sweep(problem, sizes, tuple(sides), *given)
+            summaries = jax.tree.map(lambda a: np.asarray(a, float), summaries)
+        if not all(np.isfinite(a).all() for a in jax.tree.leaves(summaries)):
+            return
+        # MacKay's update. That of EM falls so slowly that small components die on the way.
+        noise = max(summaries[0].squares.sum() / summaries[0].free.sum(), noise_floor(dtype))
+        state = State(found, _learn_priors(summaries, np.finfo(dtype).eps), noise, summaries)
+        yield state
+
+
+def alive(state: State) -> int:
+    """How many leading components hold all that the data support."""
+    shares = [
+        np.einsum("ij,ik,kj->j", prior.turn, summary.between, prior.turn)[1:] / prior.var[1:]
+        for prior, summary in zip(state.priors, state.summaries, strict=True)
+    ]
+    size = state.priors[0].var[1:] ** 2 * shares[0] * shares[1]
+    found = np.flatnonzero((shares[0] * shares[1] > _ALIVE) & (size > 1e-4 * state.noise))
+    return int(found[-1]) + 1 if len(found) else 0
+
+
+def finish(state: State, counts: tuple[np.ndarray, ...], rank: int) -> tuple[Side, Side]:
+    """The rows and columns of the model, on the host, with the leading `rank` components."""
+    place = triangle(len(state.priors[0].mean))[2]
+    i, j, _ = triangle(rank + 1)
+
+    def side(axis: int) -> Side:
+        prior, summary = state.priors[axis], state.summaries[axis]
+        mean, cov = map(np.asarray, state.sides[axis])
+        # A dropped component may have a mean, which acts as an offset of the other side's lines.
+        gone = state.priors[1 - axis].mean[rank + 1 :]
+        keep = np.eye(len(place), rank + 1)
+        keep[rank + 1 :, 0] = gone
+        twice = np.eye(1, rank + 1)[0] * (gone @ prior.mean[rank + 1 :]) / 2
+        turn, centre = prior.turn @ keep, prior.mean @ keep - twice
+        small = turn.astype(cov.dtype)
+        pieces = np.array_split(cov, 1 + cov.size // 2**18)
+        cov = np.concatenate([(small.T @ c[:, place] @ small)[:, i, j] for c in pieces])
+        mean = mean @ turn + prior.shift @ keep - twice
+        mean[counts[axis] == 0] = centre
+        ratio = summary.squares / np.maximum(summary.free, 1e-9) / state.noise
+        spread = (_ALIKE + counts[axis] * ratio) / (_ALIKE + counts[axis])
+        spread /= np.average(spread, weights=counts[axis])
+        return Side(mean, cov, spread, centre, prior.var @ keep**2)
+
+    return side(0), side(1)

@@ -1,0 +1,62 @@
+"""A penalty that falls in stages, for the solvers of `min mu‖X‖_* + ½‖A(X) - b‖²`."""
+
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvt._linalg import eps
+from jaxsvt._lowrank import LowRank
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.implicit import determined, penalised
+from jaxsvt._solvers.proximal import Step, optimality
+from jaxsvt._solvers.solution import State
+from jaxsvt._threshold import probe
+
+S = TypeVar("S", bound="Penalised")
+
+
+class Penalised(State):
+    mu: Array  # The penalty of the current stage.
+    mu_final: Array
+    delta: Array  # The step size.
+
+
+def first_stage(
+    problem: Problem, blank: State, mu: Array, delta: Array, share: float
+) -> dict[str, Any]:
+    """The fields of a `Penalised` that starts at a `share` of the penalty which leaves `x` as it is."""
+    top, search = probe(problem.adjoint(problem.b - problem.apply(blank.x)), blank.search)
+    # Below this the penalty is lost in rounding, and the stages would never end.
+    final = jnp.maximum(mu, eps(problem.dtype) ** 1.25 * blank.scales.size * blank.scales.peak**0.5)
+    stage = jnp.maximum(share * top, final)
+    return vars(blank) | {"search": search, "mu": stage, "mu_final": final, "delta": delta}
+
+
+def resume_stage(fresh: S, earlier: S) -> S:
+    """Carry on at the earlier stage, unless the data have changed too much for its penalty."""
+    mu = jnp.where(fresh.mu > 64 * earlier.mu, fresh.mu, jnp.maximum(earlier.mu, fresh.mu_final))
+    return earlier.replace(mu=mu, mu_final=fresh.mu_final)
+
+
+def judge(state: Penalised, step: Step, problem: Problem) -> tuple[Array, Array]:
+    """The error of a step within its stage, and the error that counts towards convergence."""
+    error, floor = optimality(step, state.delta, state.mu)
+    # With a tiny penalty, rounding hides whether the fit has the least norm. That is harmless only
+    # if the data leave no choice among the fits of this rank.
+    trusted = (floor < 1e-2) | determined(step.search.rank, state.scales, problem)
+    within = jnp.where(error <= floor, 0, error)
+    overall = jnp.where(trusted, within, jnp.maximum(error, floor))
+    return within, jnp.where(
+        state.mu <= state.mu_final, overall, jnp.maximum(overall, state.mu / state.mu_final)
+    )
+
+
+def next_stage(state: Penalised, step: Step, finished: Array, factor: float) -> Array:
+    """The next penalty. It waits while the room is too narrow, if a wider one is to come."""
+    finished &= ~step.search.cut | step.search.room.last
+    return jnp.where(finished, jnp.maximum(state.mu * factor, state.mu_final), state.mu)
+
+
+def penalised_rule(x: LowRank, state: Any, problem: Problem, options: Any, tol: Array) -> LowRank:
+    return penalised(x, state.scales, problem, options.mu, tol)

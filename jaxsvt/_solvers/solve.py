@@ -1,0 +1,140 @@
+"""`solve`: the nuclear-norm fit by the fastest route.
+
+A step has two halves. Conjugate gradients on the factors do most of the work, at a fixed rank and
+with no decomposition. One proximal step then adds and drops components. Only the convex minimum is
+a fixed point of that second half, so it is also the certificate.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsvt._checks import parameter
+from jaxsvt._linalg import divide, eps, norm
+from jaxsvt._lowrank import LowRank
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.continuation import (
+    Penalised,
+    first_stage,
+    judge,
+    next_stage,
+    penalised_rule,
+    resume_stage,
+)
+from jaxsvt._solvers.driver import Init, Method, Progress, check_problem, run
+from jaxsvt._solvers.factored import refine
+from jaxsvt._solvers.fpc import default_tol, fpc
+from jaxsvt._solvers.proximal import Step, proximal_step
+from jaxsvt._solvers.solution import Solution, State
+
+_POWER_STEPS = 30
+
+
+class SolveState(Penalised):
+    tol: Array
+
+
+class _Options(NamedTuple):
+    mu: Array
+    tol: Array
+
+
+def _start(problem: Problem, options: _Options, blank: State) -> SolveState:
+    fields = first_stage(problem, blank, options.mu, divide(1, blank.scales.mean), 0.25)
+    return SolveState(**fields, tol=options.tol)
+
+
+def _resume(fresh: SolveState, earlier: SolveState) -> SolveState:
+    return resume_stage(fresh, earlier).replace(tol=fresh.tol)
+
+
+def _step(state: SolveState, problem: Problem) -> SolveState:
+    scales, x = state.scales, state.x
+    assert isinstance(x, LowRank)
+    final = state.mu <= state.mu_final
+    size = norm(x.s)
+    scale = jnp.minimum(divide(state.mu, scales.mean) * jnp.sqrt(x.rank.astype(size.dtype)), size)
+    goal = jnp.maximum(jnp.where(final, 0.3 * state.tol, 0.03) * scale, 2 * eps(size.dtype) * size)
+    z, residual = refine(problem, scales.unit, x, state.mu, goal, 1e-3, 40)
+    safe = divide(1, scales.peak)
+
+    def attempt(carry: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:
+        before, delta, count, _ = carry
+        step = proximal_step(problem, scales, z, residual, delta, delta * state.mu, before.search)
+        strained = (step.strain > 1.8) & (delta > safe)
+        again = strained
+        if not step.search.room.exact:
+            # After q power steps a singular value can still exceed its estimate by n^(1/4q).
+            margin = jnp.exp(math.log(max(problem.shape)) / (4 * (count + 1)))
+            passes = judge(state.replace(delta=delta), step, problem)[1] < state.tol
+            again |= passes & (step.search.nearest * margin > 1) & (count < _POWER_STEPS)
+        delta = jnp.where(strained, jnp.maximum(delta / jnp.maximum(step.strain, 2), safe), delta)
+        return step, delta, count + 1, again
+
+    zero = jnp.zeros_like(size)
+    blank = Step(x, state.search, residual, zero, zero)
+    step, delta, _, _ = lax.while_loop(
+        lambda c: c[3], attempt, (blank, state.delta, zero, jnp.array(True))
+    )
+    within, error = judge(state.replace(delta=delta), step, problem)
+    return state.replace(
+        x=step.x,
+        search=step.search,
+        residual=scales.relative(scales.norm(step.residual)),
+        error=error,
+        mu=next_stage(state, step, within < 0.3, 1 / 8),
+        delta=jnp.where(step.strain < 0.9, jnp.minimum(1.5 * delta, divide(1, scales.mean)), delta),
+    )
+
+
+_SOLVE = Method(_start, _step, _resume, penalised_rule, patience=2)
+
+
+def solve(
+    problem: Problem,
+    mu: ArrayLike,
+    *,
+    tol: ArrayLike | None = None,
+    max_steps: int = 1000,
+    max_rank: int | None = None,
+    init: Init = None,
+    grad: str | None = None,
+    progress: Progress = False,
+    method: str = "auto",
+) -> Solution:
+    """Minimise `mu‖X‖_* + ½‖A(X) - b‖²`.
+
+    Works under `jit`, `vmap`, `grad` and `jvp`. The keywords are shared by all solvers.
+
+    Args:
+        problem: From `masked`, `entries` or `linear`.
+        mu: The penalty, in the data's units. From `‖A*(b)‖₂` upwards the answer is zero.
+        tol: Converged means that the optimality conditions hold to this share of `mu`, or to
+            rounding error. By default 1e-4 in float32 and 1e-8 in float64. Zero runs every step.
+        max_steps: The most steps to take.
+        max_rank: The most components to keep. By default the rank is found.
+        init: An earlier solution or state, to warm-start from or to resume.
+        grad: `"implicit"`, the default, differentiates the optimality conditions. `"unrolled"`
+            differentiates the steps, which here are those of `fpc`.
+        progress: True for a progress bar, or a function of `(step, error)`.
+        method: How to threshold; `"newton"` takes no SVD in the loop, and here runs `fpc`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> values = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 5)).at[1, 2].set(jnp.nan)
+        >>> solution = jaxsvt.solve(jaxsvt.masked(values), 0.01)
+        >>> bool(solution.converged), round(float(solution.x.at(1, 2)), 1)
+        (True, 6.0)
+    """
+    check_problem(problem)
+    tol = default_tol(problem) if tol is None else tol
+    shared = dict(
+        tol=tol, max_steps=max_steps, max_rank=max_rank, init=init, grad=grad, progress=progress
+    )
+    if grad == "unrolled" or method == "newton":
+        return fpc(problem, mu, method=method, **shared)  # type: ignore[arg-type]
+    options = _Options(parameter(mu, "mu", problem.dtype), parameter(tol, "tol", problem.dtype))
+    return run(_SOLVE, problem, options, thresholding=method, **shared)  # type: ignore[arg-type]

@@ -1,0 +1,156 @@
+"""Thresholding inside a solver: only the leading components, from a warm-started subspace.
+
+Successive operands of an iteration differ little, so one block power step per call keeps up with
+them. A block as wide as the matrix makes the result exact.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxsvt._linalg import column_norms, divide, matmul, noise, norm, orthonormalize, sqrt, unit_of
+from jaxsvt._lowrank import Factored, LowRank, Product
+from jaxsvt._operands import Operand
+from jaxsvt._threshold.dense import threshold_one
+from jaxsvt._threshold.exact import svd, truncate
+from jaxsvt._threshold.newton import newton
+from jaxsvt._tree import Tree, static
+
+
+class Room(NamedTuple):
+    """How much of the spectrum is computed. Shapes depend on it, so it is static."""
+
+    limit: int  # The most components that a result may have.
+    width: int  # Columns in the block; those past `limit` watch for components that do not fit.
+    exact: bool  # The block is as wide as the matrix.
+    last: bool  # There is no larger room to move to.
+    newton: bool  # No SVD is taken, so iterates are plain products of factors.
+
+
+class Search(Tree):
+    """What one thresholding hands to the next, and what it found."""
+
+    basis: Array  # (n, width): the right subspace.
+    rank: Array
+    cut: Array  # A component above the threshold did not fit in the room.
+    error: Array  # An estimate of the distance from exact thresholding.
+    nearest: Array  # The largest dropped singular value, as a share of the threshold.
+    used: Array  # The limit of the room that the result was computed in.
+    room: Room = static()
+
+    @classmethod
+    def start(cls, n: int, room: Room, dtype: DTypeLike) -> "Search":
+        zero = jnp.zeros((), dtype)
+        basis = noise(n, room.width, dtype) / n**0.5
+        return cls(basis, jnp.int32(0), jnp.array(False), zero, zero, jnp.int32(room.limit), room)
+
+    def zeros(self, m: int) -> Factored:
+        """The zero matrix, in the form that `shrink` returns."""
+        k = self.room.width if self.room.newton else self.room.limit
+        u, v = (noise(size, k, self.basis.dtype) / size**0.5 for size in (m, len(self.basis)))
+        return Product(0 * u, v) if self.room.newton else LowRank(u, jnp.zeros(k, u.dtype), v)
+
+
+def _project(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
+    """One power step: orthonormal `q`, `p` and a small `core` with `y ≈ q core pᵀ`."""
+    q = orthonormalize(y.dot(basis))
+    image = y.tdot(q)
+    p = orthonormalize(image)
+    return q, matmul(image.T, p), p
+
+
+def _outside(block: Array, basis: Array) -> Array:
+    return lax.stop_gradient(block - matmul(basis, matmul(basis.T, block)))
+
+
+def shrink(y: Operand, tau: Array, search: Search, hard: bool = False) -> tuple[Factored, Search]:
+    """Threshold the singular values of `y` at `tau`. The result's right factor is orthonormal."""
+    room = search.room
+    if room.newton:
+        return _shrink_without_svd(y, tau, search, hard)
+    if room.exact:
+        core = y.dense()
+    else:
+        q, core, p = _project(y, search.basis)
+    known = _, sigma, turn = svd(core)
+    above = sigma > tau
+    keep = above & (jnp.arange(room.width) < room.limit)
+    x = truncate(core, 0 * tau if hard else tau, known, keep)
+    u, s, v = x.u[:, : room.limit], x.s[: room.limit], x.v[:, : room.limit]
+    rank = jnp.sum(keep, dtype=jnp.int32)
+    level = lax.stop_gradient(tau)
+    nearest = jnp.append(sigma, jnp.zeros(1, s.dtype))[rank]
+    if room.exact:
+        basis, error = turn, jnp.zeros_like(nearest)
+    else:
+        u, v, basis = matmul(q, u), matmul(p, v), matmul(p, turn)
+        # How far a vector moved out of the old subspace bounds its error. The first dropped one
+        # counts too: its value could still rise above the threshold.
+        drift = column_norms(_outside(basis, search.basis))
+        hidden = jnp.maximum(
+            nearest * (1 + drift[rank]) - jnp.maximum(level, nearest * above[rank]), 0
+        )
+        error = norm(lax.stop_gradient(s) * drift[: room.limit]) + hidden
+    found = search.replace(
+        basis=basis,
+        rank=rank,
+        cut=(above & ~keep).any(),
+        error=error,
+        nearest=divide(nearest, level),
+    )
+    return LowRank(u, s, v), found
+
+
+def _shrink_without_svd(
+    y: Operand, tau: Array, search: Search, hard: bool
+) -> tuple[Product, Search]:
+    q, core, p = _project(y, search.basis)
+    rank = newton(lax.stop_gradient(core), lax.stop_gradient(tau), hard).rank
+    small = threshold_one(core, tau, "newton", hard)
+    error = norm(lax.stop_gradient(matmul(_outside(p, search.basis), small.T)))
+    error = jnp.zeros_like(error) if search.room.exact else error
+    found = search.replace(basis=p, rank=rank, cut=rank > search.room.limit, error=error)
+    return Product(matmul(q, small), p), found
+
+
+def decompose(x: Factored, rank: Array) -> LowRank:
+    """The singular value form of a matrix of known rank, with derivatives."""
+    if isinstance(x, LowRank):
+        return x
+    left, right = x.factors()
+    q, p = orthonormalize(left), orthonormalize(right)
+    core = matmul(matmul(q.T, left), matmul(right.T, p))
+    known = svd(core)
+    keep = (jnp.arange(len(known[1])) < rank) & (known[1] > 0)
+    small = truncate(core, jnp.zeros((), core.dtype), known, keep)
+    return LowRank(matmul(q, small.u), small.s, matmul(p, small.v))
+
+
+def spectral_norm(a: Array) -> Array:
+    """`‖a‖₂`, by repeated squaring of the smaller Gram matrix: smooth, and free of LAPACK."""
+    unit = unit_of(a)
+    a = (a if a.shape[0] >= a.shape[1] else a.T) * (1 / unit)
+    gram = matmul(a.T, a)
+
+    def square(g: Array, _: None) -> tuple[Array, None]:
+        g = matmul(g, g)
+        return divide(g, jnp.trace(g)), None
+
+    peak, _ = lax.scan(square, divide(gram, jnp.trace(gram)), length=10)
+    return unit * sqrt(jnp.sum(peak * gram))
+
+
+def probe(y: Operand, search: Search, steps: int = 4) -> tuple[Array, Search]:
+    """Estimate `‖y‖₂` from below, and point the search at the leading subspace of `y`."""
+    if search.room.exact:
+        return spectral_norm(y.dense()), search
+
+    def power(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        image = y.dot(carry[0])
+        return (orthonormalize(y.tdot(image / unit_of(image))), image), None
+
+    image = jnp.zeros_like(y.dot(search.basis))
+    (basis, image), _ = lax.scan(power, (search.basis, image), length=steps)
+    return spectral_norm(image), search.replace(basis=basis)
