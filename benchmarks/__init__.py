@@ -1,0 +1,1 @@
+"""Commands that measure jaxsvt. Run each from the checkout: `python -m benchmarks.NAME`."""
