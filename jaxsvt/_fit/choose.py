@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsvt._fit.model import Model
 from jaxsvt._fit.observed import Observed
-from jaxsvt._fit.plain import fit_constant, fit_penalized
+from jaxsvt._fit.plain import fit_constant, fit_noiseless, fit_penalized
 from jaxsvt._fit.trials import Layout
 from jaxsvt._fit.tune import Progress, fit_bayes
 from jaxsvt._problems import Problem
@@ -24,4 +24,4 @@ def fit_model(
         return fit_penalized(layout, mu, rank, progress)
     if (data.values[:64] == data.values[0]).all() and np.ptp(data.values) == 0:
         return fit_constant(layout)
-    return fit_bayes(layout, rank, progress)
+    return fit_noiseless(layout, rank) or fit_bayes(layout, rank, progress)

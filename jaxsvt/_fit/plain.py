@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsvt._fit.exact import fit_exact
 from jaxsvt._fit.model import Model, Side
 from jaxsvt._fit.trials import Layout, Misses, calibrate, folds, subset
 from jaxsvt._fit.tune import Progress
@@ -12,6 +13,9 @@ from jaxsvt._fit.units import Units, magnitude, rms
 from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.solve import solve
+
+# Entries at which an exact fit is checked.
+_SAMPLE = 2000
 
 
 def from_matrix(
@@ -60,6 +64,31 @@ def fit_constant(layout: Layout) -> Model:
 def _residual(x: LowRank, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> np.ndarray:
     u, s, v = (np.asarray(f) for f in (x.u, x.s, x.v))
     return values - np.sum(u[rows] * s * v[cols], axis=1, dtype=float)
+
+
+def fit_noiseless(layout: Layout, rank: int | None) -> Model | None:
+    """The exactly low-rank matrix through the entries, or None if there is none."""
+    data = layout.data
+    some = subset(data, slice(None, None, 1 + len(data.values) // _SAMPLE))
+    unit = magnitude(data.values)
+    sample = some.values / unit
+    # Beside a far larger level, the noise and the spread itself would pass for rounding.
+    if abs(sample.mean()) > 100 * sample.std():
+        return None
+    x = fit_exact(layout.problem(data.values / data.values.dtype.type(unit)), rank)
+    if x is None:
+        return None
+    # So would a line in far smaller units than the rest.
+    residual = _residual(x, some.rows, some.cols, sample)
+    sizes = (
+        np.linalg.norm(np.asarray(f)[index] * np.asarray(x.s), axis=1) / partners**0.5
+        for f, index, partners in ((x.u, some.rows, len(x.v)), (x.v, some.cols, len(x.u)))
+    )
+    if np.mean((np.abs(residual) > 0.01 * np.minimum(*sizes)) & (sample != 0)) > 0.003:
+        return None
+    model = from_matrix(x, unit, layout.counts(), rms(residual) ** 2, None)
+    error = rms(model.std(some.rows[:200], some.cols[-200:]))
+    return dataclasses.replace(model, method="exact", error=error, history=np.array([error]))
 
 
 def fit_penalized(layout: Layout, mu: float, rank: int | None, progress: Progress | None) -> Model:
