@@ -3,26 +3,60 @@
 from jaxsvt._fit import Completion, complete
 from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem, entries, linear, masked
+from jaxsvt._solvers.alm import alm, alm_init, alm_step
+from jaxsvt._solvers.asvt import asvt, asvt_init, asvt_step
+from jaxsvt._solvers.bregman import bregman, bregman_init, bregman_step
+from jaxsvt._solvers.certificate import duality_gap
+from jaxsvt._solvers.constraints import AtLeast, Ball, Box, Convex, Equal, SpectralBall
 from jaxsvt._solvers.fpc import fpc, fpc_init, fpc_step
+from jaxsvt._solvers.fpca import fpca, fpca_init, fpca_step
+from jaxsvt._solvers.projections import project_orthant, project_second_order_cone
 from jaxsvt._solvers.solution import Solution, Status
 from jaxsvt._solvers.solve import solve
+from jaxsvt._solvers.svt import cone_init, cone_step, svt, svt_init, svt_step
 from jaxsvt._threshold import hard_threshold, nuclear_norm, soft_threshold
 
 __all__ = [
+    "AtLeast",
+    "Ball",
+    "Box",
     "Completion",
+    "Convex",
+    "Equal",
     "LowRank",
     "Problem",
     "Solution",
+    "SpectralBall",
     "Status",
+    "alm",
+    "alm_init",
+    "alm_step",
+    "asvt",
+    "asvt_init",
+    "asvt_step",
+    "bregman",
+    "bregman_init",
+    "bregman_step",
     "complete",
+    "cone_init",
+    "cone_step",
+    "duality_gap",
     "entries",
     "fpc",
     "fpc_init",
     "fpc_step",
+    "fpca",
+    "fpca_init",
+    "fpca_step",
     "hard_threshold",
     "linear",
     "masked",
     "nuclear_norm",
+    "project_orthant",
+    "project_second_order_cone",
     "soft_threshold",
     "solve",
+    "svt",
+    "svt_init",
+    "svt_step",
 ]

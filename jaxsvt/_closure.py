@@ -58,8 +58,13 @@ class Closure(Tree):
         return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]
 
 
-def close(fn: Callable[[Array], Any], shape: tuple[int, ...], dtype: np.dtype) -> Closure:
-    """Trace `fn` on arrays of this shape, with full-precision products and a result of `dtype`."""
+def close(
+    fn: Callable[[Array], Any], shape: tuple[int, ...], dtype: np.dtype, argument: Any = None
+) -> Closure:
+    """Trace `fn` on arrays of this shape, with full-precision products and a result of `dtype`.
+
+    `argument` is the dtype of its input, if that differs.
+    """
 
     def checked(x: Array) -> Array:
         out = jax.numpy.asarray(fn(x))
@@ -70,5 +75,5 @@ def close(fn: Callable[[Array], Any], shape: tuple[int, ...], dtype: np.dtype) -
     if not callable(fn):
         raise ValueError(f"`fn` must be a function, but it is {type(fn).__name__}.")
     with jax.default_matmul_precision("highest"):
-        traced = jax.make_jaxpr(checked)(jax.ShapeDtypeStruct(shape, dtype))
+        traced = jax.make_jaxpr(checked)(jax.ShapeDtypeStruct(shape, argument or dtype))
     return Closure(tuple(map(jax.numpy.asarray, traced.consts)), _Program(traced.jaxpr))

@@ -23,12 +23,12 @@ class Penalised(State):
 
 
 def first_stage(
-    problem: Problem, blank: State, mu: Array, delta: Array, share: float
+    problem: Problem, blank: State, mu: Array, delta: Array, share: float, floor: float = 8
 ) -> dict[str, Any]:
-    """The fields of a `Penalised` that starts at a `share` of the penalty which leaves `x` as it is."""
+    """A `Penalised` as a dict: it starts at a `share` of the penalty that leaves `x` as it is."""
     top, search = probe(problem.adjoint(problem.b - problem.apply(blank.x)), blank.search)
     # Below this the penalty is lost in rounding, and the stages would never end.
-    final = jnp.maximum(mu, eps(problem.dtype) ** 1.25 * blank.scales.size * blank.scales.peak**0.5)
+    final = jnp.maximum(mu, floor * eps(problem.dtype) * blank.scales.size * blank.scales.mean**0.5)
     stage = jnp.maximum(share * top, final)
     return vars(blank) | {"search": search, "mu": stage, "mu_final": final, "delta": delta}
 

@@ -152,7 +152,6 @@ def run(
     method: Method,
     problem: Problem,
     options: Any,
-    *,
     tol: Any,
     max_steps: Any,
     max_rank: int | None,

@@ -1,6 +1,6 @@
 """Fixed-point continuation (Ma, Goldfarb and Chen): `X ← D_δμ(X + δ A*(r))`, with `μ` falling."""
 
-from typing import NamedTuple
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from jaxsvt._threshold.subspace import Room, decompose
 from jaxsvt._tree import Tree, static
 
 STAGE_STEPS = 500
+S = TypeVar("S", bound="FPCState")
 
 
 class FPCState(Penalised):
@@ -88,11 +89,13 @@ def _stage_finished(state: FPCState, step: Step, within: Array, problem: Problem
         rules.append(step.length <= state.xtol * norm(step.x.factors()[0]))
     if state.gtol is not None:
         rules.append(_subgradient_excess(step, state.mu, problem) < state.gtol)
-    rules = rules or [within < (0.01 if state.momentum is None else 0.3)]
+    # One stray component must hold a stage up: a lower penalty would take longer to remove it.
+    stray = within * jnp.sqrt(step.search.rank.astype(within.dtype))
+    rules = rules or [stray < (0.02 if state.momentum is None else 0.12)]
     return jnp.stack(rules).all() | (state.stage_steps + 1 >= STAGE_STEPS)
 
 
-def advance(state: FPCState, problem: Problem) -> tuple[FPCState, Step, Array]:
+def advance(state: S, problem: Problem) -> tuple[S, Step, Array]:
     """One step: the new state, the step itself, and its error within the stage."""
     scales, threshold = state.scales, state.delta * state.mu
     if state.momentum is None:
@@ -205,16 +208,7 @@ def fpc(
         [1.0, 3.0]
     """
     options = _options(problem, mu, delta, xtol, gtol, continuation)
-    solution = run(
-        _ACCELERATED if delta is None else _PLAIN,
-        problem,
-        options,
-        tol=default_tol(problem) if tol is None else tol,
-        max_steps=max_steps,
-        max_rank=max_rank,
-        init=init,
-        grad=grad,
-        progress=progress,
-        thresholding=method,
-    )
+    tol = default_tol(problem) if tol is None else tol
+    chosen = _ACCELERATED if delta is None else _PLAIN
+    solution = run(chosen, problem, options, tol, max_steps, max_rank, init, grad, progress, method)
     return debiased(solution, problem) if debias else solution

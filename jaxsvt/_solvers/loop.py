@@ -50,6 +50,17 @@ def _(size: int, batched: Any, steps: Array, error: Array) -> tuple[Any, tuple[b
     return _slowest(jnp.max(steps), jnp.max(error)), (False, False)
 
 
+@jax.custom_batching.custom_vmap
+def _anyone(running: Array) -> Array:
+    return running
+
+
+@_anyone.def_vmap
+def _(size: int, batched: Any, running: Array) -> tuple[Array, bool]:
+    # A condition that is not batched lets a whole batch skip the steps that no member needs.
+    return _anyone(jnp.any(running)), False
+
+
 def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
     old, new = run.state, loop.step(run.state, problem)
     cut, last = new.search.cut, new.search.room.last
@@ -91,17 +102,20 @@ def _while(loop: Loop, run: Run, *inputs: Any) -> Run:
 
 
 def _scan(loop: Loop, bound: int, run: Run, *inputs: Any) -> Run:
-    """The same steps in two checkpointed levels, so that memory grows as the root of their number."""
+    """The same steps in two checkpointed levels: memory grows as the root of their number."""
     length = math.isqrt(bound + REHEARSALS) + 1
 
     def repeat(body: Callable[[Run], Run]) -> Callable[[Run], Run]:
         @jax.checkpoint
         def unless_done(run: Run, _: None) -> tuple[Run, None]:
-            return lax.cond(run.status == RUNNING, body, lambda run: run, run), None
+            return lax.cond(_anyone(run.status == RUNNING), body, lambda run: run, run), None
 
         return lambda run: lax.scan(unless_done, run, length=length)[0]
 
-    return repeat(repeat(lambda run: _advance(loop, run, *inputs)))(run)
+    def step(run: Run) -> Run:
+        return select(run.status == RUNNING, _advance(loop, run, *inputs), run)
+
+    return repeat(repeat(step))(run)
 
 
 @functools.partial(jax.jit, static_argnames="loop")

@@ -41,6 +41,21 @@ def proximal_step(
     return Step(x, search, after, length, lax.stop_gradient(strain))
 
 
+def first_step_size(problem: Problem, scales: Scales) -> Array:
+    """A step that suits the fullest row and column: about `1 / p` for an even pattern."""
+    rows, cols = problem._coverage()
+    densest = jnp.maximum(rows.max(), cols.max())
+    return divide(1, jnp.minimum(densest, scales.peak))
+
+
+def largest_rank(problem: Problem, scales: Scales) -> Array:
+    """The largest rank whose degrees of freedom do not outnumber the observations."""
+    m, n = (jnp.sum(side > 0).astype(problem.dtype) for side in problem._coverage())
+    count = jnp.minimum(scales.count, m * n)
+    root = 2 * count / (m + n + jnp.sqrt(jnp.square(m - n) + 4 * (m * n - count)))
+    return jnp.maximum(jnp.floor(lax.stop_gradient(root) + 1e-3), 1).astype(jnp.int32)
+
+
 class Momentum(Tree):
     previous: Factored
     age: Array  # Steps since the last restart.
@@ -97,5 +112,5 @@ def optimality(step: Step, delta: Array, mu: Array) -> tuple[Array, Array]:
     size = norm(lax.stop_gradient(step.x.factors()[0]))
     penalty = delta * mu * jnp.sqrt(jnp.maximum(step.search.rank, 1).astype(size.dtype))
     scale = jnp.where(size > 0, jnp.minimum(penalty, size), penalty)
-    rounding = 32 * eps(size.dtype) * (size + penalty)
+    rounding = 16 * eps(size.dtype) * (size + penalty)
     return divide(step.length + step.search.error, scale), divide(rounding, scale)

@@ -40,7 +40,7 @@ def largest_room(problem: Problem, max_rank: int | None, method: str) -> Room:
 
 
 def stepping_room(problem: Problem, max_rank: int | None, method: str) -> Room:
-    """The one room of a state that a user steps: by default, for any rank the data can determine."""
+    """The one room of a state that a user steps: by default, for any rank the data support."""
     if max_rank is None and not _is_small(problem):
         count = concrete(problem.scales().count)
         known = problem._storage // 2 if count is None else int(count)

@@ -6,7 +6,7 @@ a fixed point of that second half, so it is also the certificate.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -131,10 +131,8 @@ def solve(
     """
     check_problem(problem)
     tol = default_tol(problem) if tol is None else tol
-    shared = dict(
-        tol=tol, max_steps=max_steps, max_rank=max_rank, init=init, grad=grad, progress=progress
-    )
     if grad == "unrolled" or method == "newton":
-        return fpc(problem, mu, method=method, **shared)  # type: ignore[arg-type]
+        shared: dict[str, Any] = dict(max_rank=max_rank, init=init, grad=grad, progress=progress)
+        return fpc(problem, mu, tol=tol, max_steps=max_steps, method=method, **shared)
     options = _Options(parameter(mu, "mu", problem.dtype), parameter(tol, "tol", problem.dtype))
-    return run(_SOLVE, problem, options, thresholding=method, **shared)  # type: ignore[arg-type]
+    return run(_SOLVE, problem, options, tol, max_steps, max_rank, init, grad, progress, method)

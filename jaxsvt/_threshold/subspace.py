@@ -10,7 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsvt._linalg import column_norms, divide, matmul, noise, norm, orthonormalize, sqrt, unit_of
+from jaxsvt._linalg import (
+    column_norms,
+    divide,
+    eps,
+    matmul,
+    noise,
+    norm,
+    orthonormalize,
+    sqrt,
+    unit_of,
+)
 from jaxsvt._lowrank import Factored, LowRank, Product
 from jaxsvt._operands import Operand
 from jaxsvt._threshold.dense import threshold_one
@@ -65,8 +75,13 @@ def _outside(block: Array, basis: Array) -> Array:
     return lax.stop_gradient(block - matmul(basis, matmul(basis.T, block)))
 
 
-def shrink(y: Operand, tau: Array, search: Search, hard: bool = False) -> tuple[Factored, Search]:
-    """Threshold the singular values of `y` at `tau`. The result's right factor is orthonormal."""
+def shrink(
+    y: Operand, tau: Array, search: Search, hard: bool = False, most: Array | None = None
+) -> tuple[Factored, Search]:
+    """Threshold the singular values of `y` at `tau`, keeping no more than `most` if that is given.
+
+    The result's right factor is orthonormal.
+    """
     room = search.room
     if room.newton:
         return _shrink_without_svd(y, tau, search, hard)
@@ -75,7 +90,10 @@ def shrink(y: Operand, tau: Array, search: Search, hard: bool = False) -> tuple[
     else:
         q, core, p = _project(y, search.basis)
     known = _, sigma, turn = svd(core)
-    above = sigma > tau
+    # A component at the level of rounding error is none, however low the threshold.
+    above = sigma > jnp.maximum(tau, 8 * eps(sigma.dtype) * sigma[0])
+    if most is not None:
+        above &= jnp.arange(room.width) < most
     keep = above & (jnp.arange(room.width) < room.limit)
     x = truncate(core, 0 * tau if hard else tau, known, keep)
     u, s, v = x.u[:, : room.limit], x.s[: room.limit], x.v[:, : room.limit]

@@ -1,0 +1,81 @@
+"""The dual steps of `svt`: the paper's, and the same with momentum and a guarded size."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxsvt._linalg import divide
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.cones import Cones, cosine, length
+from jaxsvt._solvers.krylov import add_scaled
+from jaxsvt._solvers.proximal import nesterov
+from jaxsvt._solvers.solution import State
+from jaxsvt._threshold import shrink
+from jaxsvt._tree import Tree
+
+
+class SVTState(State):
+    """Besides what every state holds: the dual variable `y`, `tau` and the step size `delta`."""
+
+    y: Any
+    tau: Array
+    delta: Array
+    cones: Cones
+    control: Any  # None for the paper's iteration.
+    noise: Array | None
+    stages: Array | None  # How many more times `tau` doubles.
+
+
+class Acceleration(Tree):
+    previous: Any  # The last projected dual variable, before momentum was added.
+    direction: Any
+    age: Array
+
+
+def dual_step(state: SVTState, problem: Problem) -> SVTState:
+    """Threshold the dual variable, then move it along the slack."""
+    cones, scales = state.cones, state.scales
+    x, search = shrink(cones.pull(state.y, state.x, problem), state.tau, state.search)
+    residual = problem.b - problem.apply(x)
+    y, direction = cones.ascend(state.y, cones.slack(x, residual, problem), state.delta)
+    # The direction vanishes only if x is feasible and y is complementary to it.
+    error = jnp.maximum(length(direction), search.error * jnp.sqrt(scales.mean))
+    new = state.replace(
+        x=x,
+        y=y,
+        search=search,
+        residual=scales.relative(scales.norm(residual)),
+        error=lax.stop_gradient(scales.relative(error)),
+    )
+    if state.control is None:
+        return new
+    return _accelerate(new, lax.stop_gradient(direction))
+
+
+def _accelerate(state: SVTState, direction: Any) -> SVTState:
+    """Add momentum, which restarts when it points downhill, and adapt the step size.
+
+    A step that is too long shows as a direction that flips from one step to the next. The
+    controls change by fixed factors, so derivatives need not pass through them.
+    """
+    control, scales = state.control, state.scales
+    travel = optax.tree.sub(state.y, control.previous)
+    turn = cosine(direction, control.direction)
+    flips = turn < -0.2
+    grows = length(direction) > 1.5 * length(control.direction)
+    restart = (cosine(direction, lax.stop_gradient(travel)) < 0) & ~flips | flips & grows
+    age = jnp.where(restart, 0, control.age + 1)
+    factor = jnp.where(flips, jnp.where(grows, 0.5, 0.85), 1.02).astype(state.delta.dtype)
+    safe = divide(0.25 / len(state.cones.parts), scales.peak)
+    return state.replace(
+        y=add_scaled(state.y, nesterov(age), travel),
+        delta=jnp.clip(state.delta * factor, safe, divide(4, scales.mean)),
+        control=Acceleration(state.y, direction, age),
+    )
+
+
+def at_rest(y: Any, delta: Array) -> Acceleration:
+    return Acceleration(y, jax.tree.map(jnp.zeros_like, y), jnp.zeros_like(delta))
