@@ -51,7 +51,7 @@ def stepping_room(problem: Problem, max_rank: int | None, method: str) -> Room:
 def plan(problem: Problem, max_rank: int | None, method: str, traced: bool) -> list[Room]:
     """The rooms in order. Under a trace all are compiled, needed or not, so there are few."""
     top = largest_room(problem, max_rank, method)
-    widths = [w for w in (16, *(64 << i for i in range(16))) if 2 * w <= top.width]
+    widths = [w for w in (16, *(64 << i for i in range(16))) if 3 * w <= 2 * top.width]
     if _is_small(problem):
         widths = []
     elif traced and len(widths) > 2:

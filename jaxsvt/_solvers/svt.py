@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._checks import optional
-from jaxsvt._linalg import divide, noise
+from jaxsvt._linalg import divide, noise, sqrt
 from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.ascent import Acceleration, SVTState, at_rest, dual_step
@@ -35,15 +35,21 @@ class _Options(Tree):
     continuation: bool = static()
 
 
-def _tau(options: _Options, scales: Scales) -> Array:
-    """By default five times the estimated `‖X‖`, so that the nuclear norm dominates."""
-    return 5 * divide(scales.size, scales.mean**0.5) if options.tau is None else options.tau
+def _tau(options: _Options, problem: Problem, scales: Scales) -> Array:
+    """By default far above the spectral norm of the sampling error, `‖X‖ / √(entries per line)`.
+
+    Exact recovery needs that. More would only cost steps and, in float32, digits.
+    """
+    if options.tau is not None:
+        return options.tau
+    per_line = jnp.maximum(scales.count / max(problem.shape), 25)
+    return 25 * divide(scales.size, sqrt(scales.mean * per_line))
 
 
 def _start(problem: Problem, options: _Options, blank: State) -> SVTState:
     scales, search, (m, n) = blank.scales, blank.search, problem.shape
     paper = options.delta is not None
-    tau = _tau(options, scales) / (2**_DOUBLINGS if options.continuation else 1)
+    tau = _tau(options, problem, scales) / (2**_DOUBLINGS if options.continuation else 1)
     delta = first_step_size(problem, scales) if options.delta is None else options.delta
     one = jnp.ones_like(tau)
     method = "newton" if search.room.newton else "svd"
@@ -112,7 +118,7 @@ def cone_step(state: SVTState, problem: Problem) -> SVTState:
 
 
 def _rule(x: LowRank, state: SVTState, problem: Problem, options: _Options, tol: Array) -> LowRank:
-    tau, cones = _tau(options, problem.scales()), state.cones.replace(parts=options.parts)
+    tau, cones = _tau(options, problem, problem.scales()), state.cones.replace(parts=options.parts)
     return constrained(x, lax.stop_gradient(state.y), tau, 1.0, cones, state.scales, problem, tol)
 
 
@@ -184,16 +190,15 @@ def svt(
 
     Args:
         problem: From `masked`, `entries` or `linear`.
-        tau: The threshold. By default five times the estimated norm of the whole matrix.
+        tau: The threshold. By default it follows the data, and is high enough for exact recovery.
         delta: The step size. If given, this is the paper's iteration, which is sure to converge
             below `2 / ‖A‖²`. If not, it accelerates and guards its step.
         constraint: `Equal`, `AtLeast`, `Box`, `Ball`, `SpectralBall`, `Convex`, or a tuple of them.
         noise: The deviation of the noise: stop at the first `‖r‖² <= entries · noise²`. That is
             no fixed point, so derivatives are unrolled.
         continuation: Start at `tau / 8` and double it in stages.
-        tol: Converged means feasible and optimal to this share of `‖b‖`. For `Equal` the default
-            is the paper's 1e-4 if `delta` is given. Otherwise it is 2e-5 in float32, and 1e-6 in
-            float64.
+        tol: Converged means feasible and optimal to this share of `‖b‖`. By default 1e-6 in
+            float64 and 4e-5 in float32; for `Equal` with a given `delta`, the paper's 1e-4.
 
     Example:
         >>> import jax.numpy as jnp, jaxsvt
@@ -208,6 +213,6 @@ def svt(
         grad = grad or "unrolled"
     if tol is None:
         published = delta is not None and all(isinstance(part, Equal) for part in options.parts)
-        tol = 1e-4 if published else 1e-6 if problem.dtype == jnp.float64 else 2e-5
+        tol = 1e-4 if published else 1e-6 if problem.dtype == jnp.float64 else 4e-5
     chosen = _GUARDED if delta is None else _PAPER
     return run(chosen, problem, options, tol, max_steps, max_rank, init, grad, progress, method)

@@ -108,7 +108,7 @@ def shrink(
         # counts too: its value could still rise above the threshold.
         drift = column_norms(_outside(basis, search.basis))
         hidden = jnp.maximum(
-            nearest * (1 + drift[rank]) - jnp.maximum(level, nearest * above[rank]), 0
+            nearest * (1 + drift[rank]) - jnp.where(above[rank], nearest, level), 0
         )
         error = norm(lax.stop_gradient(s) * drift[: room.limit]) + hidden
     found = search.replace(
