@@ -1,90 +1,131 @@
 """Recognise data that are exactly of low rank, and recover them by the shortest route.
 
 The rank grows in stages. Each adds the components that stand out of the residual's spectrum, then
-descends on the factors. Noisy data soon leave a residual with nothing standing out.
+fits the factors. Noisy data soon leave a residual in which nothing stands out.
 """
 
+import functools
+import math
+from typing import Any, NamedTuple
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvt._linalg import divide, eps, noise
-from jaxsvt._lowrank import LowRank, Product, distance
+from jaxsvt._fit.exact_proof import proves
+from jaxsvt._fit.exact_setting import Setting
+from jaxsvt._linalg import divide, eps, matmul, noise, sqrt
+from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem
 from jaxsvt._problems.base import Sampled
-from jaxsvt._solvers.factored import refine
+from jaxsvt._solvers.alternating import LEVEL, NARROW, Sides, whiten
 
-_STAGES = 12
-_NOISELESS = eps(np.float32) ** (2 / 3)
+_STAGES = 20
+_ATTEMPTS = 4
+_PROGRESS = 1.05
+_POWER_STEPS = 4
+_BLOCK = 16
+# A residual this small beside the data's spread is rounding, as in data once held in float32.
+_NOISELESS = eps(np.float32) ** 0.6
 
 
-@jax.jit
-def _probe(problem: Sampled, residual: Array, block: Array) -> tuple[Array, Array, Array]:
+class _Fit(NamedTuple):
+    x: LowRank
+    residual: Array
+    misfit: float  # The residual's norm.
+
+
+@functools.partial(jax.jit, static_argnames="width")
+def _probe(sides: Sides, residual: Array, width: int) -> tuple[Array, Array]:
+    """The leading right subspace of a residual, and its Gram matrix in units of the noise's edge.
+
+    Rows and columns are scaled to equal energy, which gives noise a known largest singular value
+    however uneven the pattern is.
+    """
+    problem = sides[0].problem
     pull = problem.adjoint(residual)
-    sums = problem._sums(jnp.square(problem._lift(residual)))
-    a, c = (divide(1, jnp.sqrt(s + s.mean() / 10))[:, None] for s in sums)
+    energies = problem._sums(problem._lift(residual) ** 2)
+    a, c = (divide(1, sqrt(e + e.mean() / 10))[:, None] for e in energies)
 
-    def power(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        q = jnp.linalg.qr(a * pull.dot(c * carry[1]))[0]
-        return (q, c * pull.tdot(a * q)), None
+    def power(_: int, block: Array) -> Array:
+        return c * pull.tdot(a * whiten(a * pull.dot(c * block))[0])
 
-    (q, image), _ = lax.scan(power, (a * block[:1], block), length=4)
-    v, s, turn = jnp.linalg.svd(image, full_matrices=False)
-    rows, cols = problem._coverage()
-    left = divide(q @ turn.T * s, a * rows[:, None]) * rows.mean()
-    edge = sum(size**0.5 for size in problem.shape) / jnp.sqrt(sums[0].sum())
-    return left, divide(v, c * cols[:, None]), s / edge
+    image = lax.fori_loop(0, _POWER_STEPS, power, noise(len(c), width, c.dtype))
+    edge = sum(size**0.5 for size in problem.shape) ** 2 / energies[0].sum()
+    return divide(image, c * sides[1].cover), matmul(image.T, image) / edge
 
 
-@jax.jit
-def _descend(problem: Sampled, x: Product, rank: Array, goal: Array) -> tuple[LowRank, Array]:
-    start = x.svd()
-    start = start.replace(s=jnp.where(jnp.arange(len(start.s)) < rank, start.s, 0))
-    one = jnp.ones_like(goal)
-    found, residual = refine(problem, one, start, 0 * one, goal, 1e-3, 40)
-    end = found.svd()
-    return end.replace(s=jnp.where(start.s > 0, end.s, 0)), residual
+def _candidates(setting: Setting, residual: Array, room: int, hint: int) -> tuple[np.ndarray, bool]:
+    """Up to `room` new columns for the right factor, and whether they stand out of the noise."""
+    width = _BLOCK * (max(hint, 0) // _BLOCK + 1)
+    while True:
+        image, gram = map(np.asarray, _probe(setting.sides, residual, width))
+        heights, turn = np.linalg.eigh(np.nan_to_num(gram))
+        standing = int(np.sum(heights > 1))
+        if standing < width or width >= room:
+            return (image @ turn[:, ::-1])[:, : min(max(standing, 1), room)], standing > 0
+        width *= 4 if width == _BLOCK else 2
+
+
+def _settle(setting: Setting, left: Any, right: Any, misfit: float) -> _Fit:
+    """Fit these factors until the residual is gone or levels off, and drop what is not needed."""
+    tol = _tolerance(setting)
+    # A component that adds less than this share of the residual is lost in it.
+    faint = sum(size**0.5 for size in setting.problem.shape) / setting.entries**0.5 / 4
+    for attempt in range(_ATTEMPTS):
+        found = setting.fit(left, right, misfit, 1.5 * tol / 4**attempt)
+        misfit = math.sqrt(found.squares)
+        x = setting.trim(found.x, max(tol, faint * misfit))
+        left, right = x.u * x.s, x.v
+        if not (len(x.s) and misfit >= tol and float(found.fall) >= LEVEL * misfit**2):
+            break
+    return _Fit(x, found.residual, misfit)
+
+
+def _tolerance(setting: Setting) -> float:
+    """The residual to stop at. More digits cost a small problem nothing."""
+    precision = eps(setting.problem.dtype)
+    return max(
+        precision ** (0.8 if setting.small else 0.6) * setting.spread, 4 * precision * setting.size
+    )
+
+
+def _grow(setting: Setting, most: int, hint: int) -> _Fit | None:
+    """A fit of rank `most` or less that leaves next to no residual."""
+    left, right = (np.zeros((size, 0)) for size in setting.problem.shape)
+    fit, gain = None, math.inf  # The factor by which the last stage cut the estimate of the noise.
+    residual, misfit = setting.problem.b, setting.size
+    for _ in range(_STAGES):
+        k = left.shape[1]
+        # Real tables always have more components. Only fast progress earns the costly ones.
+        room = (most if gain > 2 else min(most, NARROW)) - k
+        if room <= 0:
+            break
+        new, standing = _candidates(setting, residual, room, hint - k)
+        if not standing and (gain < _PROGRESS or misfit < _NOISELESS * setting.spread):
+            break
+        padded = np.pad(left, ((0, 0), (0, new.shape[1])))
+        fit = _settle(setting, padded, np.hstack([right, new]), misfit)
+        rank = len(fit.x.s)
+        gain = misfit / max(fit.misfit, 1e-300) * (setting.spare(rank) / setting.spare(k)) ** 0.5
+        left, right, residual, misfit = fit.x.u * fit.x.s, fit.x.v, fit.residual, fit.misfit
+        if not misfit >= _tolerance(setting) or (rank <= k and gain < _PROGRESS):
+            break
+    return fit if misfit < max(_NOISELESS * setting.spread, _tolerance(setting)) else None
 
 
 def fit_exact(problem: Problem, rank: int | None) -> LowRank | None:
-    """The matrix of at most this rank that the data determine exactly, or None if there is none."""
+    """The matrix that the data determine exactly, or None if they are noisy or too few.
+
+    Args:
+        problem: Concrete observations of single entries. Any other problem gives None.
+        rank: The most components to use, or None to find their number.
+    """
     if not isinstance(problem, Sampled):
         return None
-    (m, n), dtype, scales = problem.shape, problem.dtype, problem.scales()
-    count, size = float(scales.count), float(scales.size / scales.unit)
-    problem = problem.with_b(problem.b / scales.unit)
-    ranks = np.arange(1, min(rank or n, m, n, int(problem._fewest())) + 1)
-    most = int(np.sum(1.2 * ranks * (m + n - ranks) + 2 <= count))
-    if not most or not size:
+    setting = Setting.of(problem)
+    most = min(setting.highest_rank(), rank or min(problem.shape))
+    fit = _grow(setting, most, min(rank or 0, most)) if most else None
+    if fit is None or not proves(setting, fit.x, fit.residual):
         return None
-    goal = jnp.asarray(eps(dtype) ** (2 / 3) * size / float(scales.mean) ** 0.5 / 8, dtype)
-    left, right, residual, misfit = np.zeros((m, 0), dtype), np.zeros((n, 0), dtype), problem.b, 1.0
-    k, width, falling = 0, min(16, m, n), False
-    for _ in range(_STAGES):
-        added = 0
-        if not falling:
-            if k == most:
-                return None
-            p, q, heights = map(np.asarray, _probe(problem, residual, noise(n, width, dtype)))
-            added = min(max(int(np.sum(heights > 1.1)), 1), most - k)
-            left, right = np.hstack([left, p[:, :added]]), np.hstack([right, q[:, :added]])
-            k += added
-            width = min(4 * width, m, n) if k >= width else width
-        pad = (0, 0), (0, width - k)
-        x, residual = _descend(problem, Product(np.pad(left, pad), np.pad(right, pad)), k, goal)
-        left, right = (np.asarray(f)[:, :k] for f in x.factors())
-        before, misfit = misfit, float(jnp.linalg.norm(residual)) / size
-        falling = misfit < before / 10
-        if misfit < (eps(dtype) ** (2 / 3) if falling else _NOISELESS):
-            break
-        if added == 1 and misfit > 0.9 * before:
-            return None
-    else:
-        return None
-    shake = 0.01 * noise(m + n, width, dtype) * (x.s > 0)
-    shaken = Product((x.u + shake[:m] / m**0.5) * x.s, x.v + shake[m:] / n**0.5)
-    again, _ = _descend(problem, shaken, k, goal)
-    if not distance(x, again) < 1e-4 * jnp.linalg.norm(x.s):
-        return None
-    return LowRank(x.u[:, :k], x.s[:k] * scales.unit, x.v[:, :k])
+    return jax.device_put(fit.x.replace(s=fit.x.s * setting.unit))

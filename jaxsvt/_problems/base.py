@@ -113,8 +113,16 @@ class Sampled(Problem):
     root: Array  # √w, laid out like `b`; zero where nothing is observed.
 
     @abc.abstractmethod
+    def _row_sums(self, values: Array) -> Array:
+        """Sum an array laid out like `b` over each row."""
+
+    @abc.abstractmethod
     def _sums(self, values: Array) -> tuple[Array, Array]:
         """Sum an array laid out like `b` over each row and over each column."""
+
+    @abc.abstractmethod
+    def _transposed(self) -> Self:
+        """The same observations of `X.T`, for a method that treats rows and columns in turn."""
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
         weights = jnp.square(self.root)

@@ -64,12 +64,20 @@ class Entries(Sampled):
         owner, other = self.pattern.by_row
         return self.root * matrix[owner[:, None], other]
 
+    def _row_sums(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values.sum(1), self.pattern.by_row.owner, self.shape[0])
+
     def _sums(self, values: Array) -> tuple[Array, Array]:
         by_row, by_col, mirror, _ = self.pattern
         return (
             jax.ops.segment_sum(values.sum(1), by_row.owner, self.shape[0]),
             jax.ops.segment_sum(take(values.ravel(), mirror).sum(1), by_col.owner, self.shape[1]),
         )
+
+    def _transposed(self) -> "Entries":
+        by_row, by_col, mirror, _ = self.pattern
+        b, root = (take(a.ravel(), mirror) for a in (self.b, self.root))
+        return Entries(b, root, Packed(by_col, by_row, None, None), self.shape[::-1])
 
     def _align(self, values: Array, name: str) -> Array:
         if values.ndim:

@@ -31,8 +31,14 @@ class Masked(Sampled):
     def _sample(self, matrix: Array) -> Array:
         return self.root * matrix
 
+    def _row_sums(self, values: Array) -> Array:
+        return values.sum(1)
+
     def _sums(self, values: Array) -> tuple[Array, Array]:
         return values.sum(1), values.sum(0)
+
+    def _transposed(self) -> "Masked":
+        return Masked(self.b.T, self.root.T)
 
     def _align(self, values: Array, name: str) -> Array:
         observed = self.root > 0
