@@ -1,9 +1,8 @@
 """A fitted model. It lives on the host in float64, so that asking it anything compiles nothing."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxsvt._fit.units import Units, magnitude
 from jaxsvt._lowrank import LowRank
 
 _CHUNK = 2**19  # Numbers in a temporary.
+_GROUP = 32  # Entries that use one unpacked covariance.
 
 
 class Side(NamedTuple):
@@ -30,19 +30,33 @@ class Side(NamedTuple):
     def packed(self) -> bool:
         return self.cov.shape != self.mean.shape or self.mean.shape[1] == 1
 
-    def doubt(self, index: np.ndarray, partners: np.ndarray) -> np.ndarray:
-        """The variance that these lines pass on to their entries with lines of these means."""
-        f = np.hstack([np.ones((len(partners), 1)), partners[:, 1:]])
+    def doubt(self, index: np.ndarray, other: "Side", partners: np.ndarray) -> np.ndarray:
+        """The variance that these lines pass on to their entries with those of the other side."""
+        order, found = np.argsort(index), np.empty(len(index))
+        step = max(1, 4 * _CHUNK // self.cov.shape[1])
+        for part in np.split(order, range(step, len(order), step)):
+            found[part] = self._doubt(index[part], other.mean[partners[part]])
+        return np.maximum(found, 0)
+
+    def _doubt(self, index: np.ndarray, f: np.ndarray) -> np.ndarray:
+        f[:, 0] = 1
         if not self.packed:
             return np.einsum("ek,ek->e", self.cov[index], f * f)
-        cov = self.cov[index][:, triangle(f.shape[1])[2]]
-        return np.maximum(np.einsum("ek,ek->e", np.einsum("ekl,el->ek", cov, f), f), 0)
+        # Unpacking a covariance costs more than using it, so entries of one line share that work.
+        seat = (np.arange(len(index)) - np.searchsorted(index, index)) % _GROUP
+        group = np.cumsum(seat == 0) - 1
+        block = np.zeros((group[-1] + 1, seat.max() + 1, f.shape[1]))
+        block[group, seat] = f
+        cov = self.cov[index[seat == 0]].take(triangle(f.shape[1])[2], axis=1)
+        return np.einsum("gek,gek->ge", block @ cov, block)[group, seat]
 
 
-def _chunked(fn: Callable[..., np.ndarray], cost: int, *index: np.ndarray) -> np.ndarray:
-    out, step = np.empty(len(index[0])), max(1, _CHUNK // cost)
+def _dots(left: np.ndarray, right: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Entries of `left @ right.T`."""
+    out, step = np.empty(len(rows)), _CHUNK // (1 + left.shape[1])
     for start in range(0, len(out), step):
-        out[start : start + step] = fn(*(i[start : start + step] for i in index))
+        part = slice(start, start + step)
+        out[part] = np.einsum("ek,ek->e", left[rows[part]], right[cols[part]])
     return out
 
 
@@ -56,8 +70,11 @@ class Model:
         noise: The variance of an entry about the model, in standard units.
         units: `centre` and `scale`.
         method: How it was fitted, in words.
+        variances: The predictive variance of every entry, `(m, n)` in standard units, if it does
+            not follow from the sides.
         stretch: The factor on `std` that made the intervals right on held-out entries.
         error: The estimated root-mean-square error on unseen entries, in the data's units.
+        wobble: The standard error of `error`, as a share of it.
         converged: Whether the fit settled before it ran out of sweeps.
         history: The measure of error that the fit watched, after each sweep.
     """
@@ -67,10 +84,15 @@ class Model:
     noise: float
     units: Units
     method: str = ""
+    variances: np.ndarray | None = None
     stretch: float = 1.0
     error: float = 0.0
+    wobble: float = 0.0
     converged: bool = True
     history: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -85,7 +107,8 @@ class Model:
     def summary(self) -> str:
         """What was chosen, in one line."""
         ending = "converged" if self.converged else "not converged"
-        return f"rank {self.rank}, {self.method}, {ending}, error about {self.error:.3g}"
+        margin = f" ± {self.error * self.wobble:.2g}" if self.wobble > 0.05 else ""
+        return f"rank {self.rank}, {self.method}, {ending}, error about {self.error:.3g}{margin}"
 
     def _factors(self, rows: np.ndarray, units: Units) -> tuple[np.ndarray, np.ndarray]:
         """Factors in the data's units, for these row means."""
@@ -120,27 +143,25 @@ class Model:
 
     def predict(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The predictions at 1-D positions."""
-        left, right = self._pair
-        return _chunked(
-            lambda i, j: np.einsum("ek,ek->e", left[i], right[j]), left.shape[1], rows, cols
-        )
+        return _dots(*self._pair, rows, cols)
 
     def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The predictive standard deviations at 1-D positions, noise included."""
 
-        def some(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-            doubt = self.rows.doubt(i, self.cols.mean[j]) + self.cols.doubt(j, self.rows.mean[i])
+        if self.variances is None:
+            var = self.rows.doubt(rows, self.cols, cols) + self.cols.doubt(cols, self.rows, rows)
             # If neither line is known, the product of their factors still varies.
-            both = np.einsum("ek,ek->e", self._variances[0][i], self._variances[1][j])
-            var = (self.noise + doubt + both) * self.rows.spread[i] * self.cols.spread[j]
-            return self.stretch * np.sqrt(var) * self.units.at(i, j)[1]
-
-        return _chunked(some, self.rows.cov.shape[1], rows, cols)
+            var += self.noise + _dots(*self._diagonals, rows, cols)
+            var *= self.rows.spread[rows] * self.cols.spread[cols]
+        else:
+            var = self.variances[rows, cols].astype(float)
+        return self.stretch * np.sqrt(var) * self.units.at(rows, cols)[1]
 
     @cached_property
-    def _variances(self) -> list[np.ndarray]:
+    def _diagonals(self) -> tuple[np.ndarray, np.ndarray]:
         diagonal = np.diag(triangle(self.rank + 1)[2])[1:]
-        return [s.cov[:, diagonal] if s.packed else s.cov[:, 1:] for s in (self.rows, self.cols)]
+        a, b = (s.cov[:, diagonal] if s.packed else s.cov[:, 1:] for s in (self.rows, self.cols))
+        return a, b
 
     def fold_in(self, new: Observed) -> np.ndarray:
         """Predictions for unseen rows, `(new rows, n)`, each from its own entries alone."""

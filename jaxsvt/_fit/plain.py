@@ -1,17 +1,14 @@
 """Models that a solver found: the exact matrix, and nuclear-norm fits. They have no offsets."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from jaxsvt._fit.exact import fit_exact
 from jaxsvt._fit.model import Model, Side
-from jaxsvt._fit.trials import Layout, Misses, calibrate, folds, subset
-from jaxsvt._fit.tune import Progress
+from jaxsvt._fit.trials import Layout, Misses, Report, calibrate, folds, subset
 from jaxsvt._fit.units import Units, magnitude, rms
 from jaxsvt._lowrank import LowRank
-from jaxsvt._problems import Problem
 from jaxsvt._solvers.solve import solve
 
 # Entries at which an exact fit is checked.
@@ -88,10 +85,10 @@ def fit_noiseless(layout: Layout, rank: int | None) -> Model | None:
         return None
     model = from_matrix(x, unit, layout.counts(), rms(residual) ** 2, None)
     error = rms(model.std(some.rows[:200], some.cols[-200:]))
-    return dataclasses.replace(model, method="exact", error=error, history=np.array([error]))
+    return model.replace(method="exact", error=error, history=np.array([error]))
 
 
-def fit_penalized(layout: Layout, mu: float, rank: int | None, progress: Progress | None) -> Model:
+def fit_penalized(layout: Layout, mu: float, rank: int | None, report: Report) -> Model:
     """`solve(problem, mu)`. Further solves without a few entries measure its error."""
     data = layout.data
     unit = magnitude(data.values)
@@ -100,19 +97,17 @@ def fit_penalized(layout: Layout, mu: float, rank: int | None, progress: Progres
     full = solve(layout.problem(values), mu / unit, max_rank=rank)
     found, errors = [], []
     for step, fold in enumerate(held, 1):
-        x = solve(layout.problem(values, fold), mu / unit, max_rank=rank).x
+        x = solve(layout.problem(values, fold), mu / unit, max_rank=rank, init=full).x
         found.append(x)
         errors.append(_residual(x, data.rows[fold], data.cols[fold], values[fold]))
-        if progress:
-            progress(step, len(held), unit * rms(errors[-1]))
+        report(step, len(held), unit * rms(errors[-1]))
     noise = rms(np.concatenate(errors or [_residual(full.x, data.rows, data.cols, values)])) ** 2
     misses = [
         Misses.of(from_matrix(x, unit, layout.counts(fold), noise, None), subset(data, fold))
         for x, fold in zip(found, held, strict=True)
     ]
     model = calibrate(from_matrix(full.x, unit, layout.counts(), noise, mu / unit), data, misses)
-    return dataclasses.replace(
-        model,
+    return model.replace(
         method=f"nuclear norm with mu={mu:.3g}",
         converged=bool(full.converged),
         history=np.array([model.error]),

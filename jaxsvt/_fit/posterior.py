@@ -1,7 +1,8 @@
 """One sweep of variational Bayes for `x_ij = a_i + c_j + u_i·v_j + noise`.
 
 A line is a row or a column. Each has a Gaussian posterior over its offset and its factors, in that
-order, and the lines of one side share a Gaussian prior.
+order, and the lines of one side share a Gaussian prior. Where neighbouring lines are alike, as in
+an image or a time series, that prior makes each factor an autoregression along the side.
 """
 
 import functools
@@ -34,6 +35,7 @@ class Prior(NamedTuple):
     var: Any
     turn: Any
     shift: Any
+    link: Any  # (k + 1,): the correlation of each factor between neighbouring lines.
 
 
 class Summary(NamedTuple):
@@ -42,6 +44,7 @@ class Summary(NamedTuple):
     mean: Any  # (k + 1,): of the posterior means.
     between: Any  # (k + 1, k + 1): the covariance of the posterior means.
     within: Any  # (k + 1, k + 1): the average posterior covariance.
+    lagged: Any  # (k + 1, k + 1): the covariance of a line with the next one.
     squares: Any  # (lines,): summed squared residuals.
     free: Any  # (lines,): the degrees of freedom that are left in those residuals.
 
@@ -99,6 +102,15 @@ def _turn(lines: Lines, prior: Prior) -> Lines:
     return Lines(matmul(lines.mean, prior.turn) + prior.shift, cov)
 
 
+def _given_neighbours(means: Array, prior: Prior, noise: Array) -> tuple[Array, Array]:
+    """The prior of each line given the two beside it: its precision times `noise`, and its mean."""
+    padded = jnp.pad(means - prior.mean, ((1, 1), (0, 0)))
+    present = jnp.pad(jnp.ones_like(means[:, :1]), ((1, 1), (0, 0)))
+    weight = 1 + prior.link**2 * (present[:-2] + present[2:] - 1)
+    centres = prior.mean + prior.link * (padded[:-2] + padded[2:]) / weight
+    return noise * weight / (prior.var * (1 - prior.link**2)), centres
+
+
 def _update(
     weights: Callable[[Array], Array],
     values: Callable[[Array], Array],
@@ -107,38 +119,49 @@ def _update(
     prior: Prior,
     noise: Array,
     relax: Array,
-) -> tuple[Lines, Array]:
-    """The best posteriors of one side given the other, and the degrees of freedom of each."""
+) -> tuple[Lines, Array, Array]:
+    """Each line's best posterior, its covariance with a neighbour, and its degrees of freedom."""
     size = len(prior.mean)
     i, j, place = triangle(size)
     f, second, cross = moments(other)
-    ridge = noise / prior.var
+    ridges, centres = _given_neighbours(old, prior, noise)
+    pull = 2 * prior.link / (1 + prior.link**2)
     identity = jnp.eye(size, dtype=old.dtype)
     # Rounding must not make a matrix indefinite. As a damping of the step, this biases nothing.
     damping = 1 + identity * (4 * size**0.5 * jnp.finfo(old.dtype).eps)
 
-    def one(gram: Array, target: Array, mean: Array) -> tuple[Array, Array, Array]:
+    def one(gram: Array, target: Array, mean: Array, ridge: Array) -> tuple[Array, ...]:
         precision = gram[place] + identity * ridge
         lower = lax.linalg.cholesky(precision * damping, symmetrize_input=False)
         root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
         inverse = matmul(root.T, root)
-        slope = target + ridge * prior.mean - jnp.sum(precision * mean, axis=1)
+        slope = target - jnp.sum(precision * mean, axis=1)
         step = jnp.sum(inverse * slope, axis=1)
-        used = size - jnp.sum(jnp.diagonal(inverse) * ridge)
-        return mean + relax * step, noise * inverse[i, j], used
+        led = jnp.diagonal(inverse) * ridge
+        # Neighbours move at once, so a line that mostly follows them must not overshoot.
+        tied = jnp.minimum(led * pull, 0.9999)
+        pace = relax / (1 + (relax - 1) * jnp.max(tied))
+        # They are uncertain too. This is exact for a long chain of lines that are equally sure.
+        slack = jnp.sqrt(1 - tied**2)
+        cov = noise * inverse * lax.rsqrt(jnp.outer(slack, slack))
+        shared = jnp.diagonal(cov) * tied / (1 + slack)
+        return mean + pace * step, cov[i, j], shared, jnp.sum(1 - led)
 
-    mean, cov, used = _each(one, size, weights(second), values(f) - weights(cross), old)
-    return Lines(mean, cov), used
+    targets = values(f) - weights(cross) + ridges * centres
+    mean, cov, shared, used = _each(one, size, weights(second), targets, old, ridges)
+    return Lines(mean, cov), shared, used
 
 
-def _summarize(lines: Lines, counts: Array, squares: Array, free: Array) -> Summary:
+def _summarize(lines: Lines, shared: Array, counts: Array, squares: Array, free: Array) -> Summary:
     # An empty line only echoes the prior, and would slow its learning.
     share = (counts > 0).astype(counts.dtype)
     share = share / share.sum()
     mean = matmul(share, lines.mean)
     centred = lines.mean - mean
     within = matmul(share, lines.cov)[triangle(len(mean))[2]]
-    return Summary(mean, matmul(centred.T * share, centred), within, squares, free)
+    scaled = centred * jnp.sqrt(share)[:, None]
+    lagged = matmul(scaled[:-1].T, scaled[1:]) + jnp.diag(matmul(share, shared))
+    return Summary(mean, matmul(scaled.T, scaled), within, lagged, squares, free)
 
 
 @jax.jit
@@ -164,16 +187,16 @@ def sweep(
     products = (weights.dot, values.dot), (weights.tdot, values.tdot)
     long = int(problem.shape[1] > problem.shape[0])
     other = _turn(sides[1 - long], priors[1 - long])
-    new, left = {}, {}
+    new, shared, left = {}, {}, {}
     for axis in (long, 1 - long):
         prior = priors[axis]
         old = matmul(sides[axis].mean, prior.turn) + prior.shift
-        other, used = _update(*products[axis], old, other, prior, noise, relax)
+        other, shared[axis], used = _update(*products[axis], old, other, prior, noise, relax)
         new[axis] = other
         left[axis] = jnp.maximum(1 - divide(used, counts[axis]), 0.02)[:, None]
 
     residual = problem.b - problem.apply(Product(*factors(new[0].mean, new[1].mean)))
     squares = problem._sums(jnp.square(residual))
     free = problem._sums(divide(problem.apply(Product(left[0], left[1])), problem.root))
-    rows, cols = (_summarize(new[a], counts[a], squares[a], free[a]) for a in (0, 1))
+    rows, cols = (_summarize(new[a], shared[a], counts[a], squares[a], free[a]) for a in (0, 1))
     return (new[0], new[1]), (rows, cols)

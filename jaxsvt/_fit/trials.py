@@ -1,6 +1,6 @@
 """Entries in standard units as problems, with some held out, and what those say about a model."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +8,18 @@ import numpy as np
 
 from jaxsvt._fit.model import Model
 from jaxsvt._fit.observed import Observed
-from jaxsvt._fit.units import Units, rms
+from jaxsvt._fit.units import rms
 from jaxsvt._problems import entries, masked
+
+# Told the step, the most steps and the error.
+Report = Callable[[int, int, float], None]
 
 # From this observed share upwards, dense products beat the sparse kernels.
 _DENSE = 0.04
 # With fewer entries than this, none can be spared and a few would tell nothing.
 _FEWEST = 30
 # Held-out entries that give an error estimate good to a few percent.
-_ENOUGH = 1000
+_ENOUGH = 1500
 
 
 class Layout:
@@ -58,16 +61,17 @@ class Layout:
         )
 
 
-def folds(data: Observed) -> list[np.ndarray]:
-    """Disjoint sets of entries to hold out: one if the data are large, up to five if small.
+def folds(data: Observed, wanted: int = _ENOUGH) -> list[np.ndarray]:
+    """Up to five disjoint sets of entries to hold out, as many as it takes to have `wanted`.
 
-    A hash of the position decides, so that the order of the entries does not matter.
+    A hash of the position decides, so that the order of the entries does not matter. Asking for
+    more leaves the first sets as they are.
     """
     count = len(data.values)
     if count < _FEWEST:
         return []
-    size = min(max(count // 30, min(count // 10, 200)), 20_000)
-    number = min(5, -(-_ENOUGH // size))
+    size = min(max(count // 12, min(count // 10, 200)), 20_000)
+    number = min(5, -(-wanted // size))
     key = data.rows.astype(np.uint32) * np.uint32(0x9E3779B1)
     key += data.cols.astype(np.uint32) * np.uint32(0x7FEB352D) + np.uint32(1)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
@@ -102,6 +106,25 @@ class Misses(NamedTuple):
         return cls(error, model.std(held.rows, held.cols))
 
 
+class Candidate(NamedTuple):
+    """A kind of model: its misses on each fold, and calls that fit it again or to all entries."""
+
+    misses: list[Misses]
+    test: Callable[[np.ndarray], Misses]
+    finish: Callable[[], Model]
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.concatenate([misses.error for misses in self.misses])
+
+
+def wobble(errors: np.ndarray) -> float:
+    """The standard error of `rms(errors)`, as a share of it."""
+    if not errors.any():
+        return 0.0
+    return float(np.std(np.square(errors / rms(errors))) / (2 * len(errors) ** 0.5))
+
+
 def calibrate(model: Model, data: Observed, misses: list[Misses]) -> Model:
     """Set the model's `error`, and stretch its `std` until 90% intervals hold 90% of the misses."""
     if not misses:
@@ -110,14 +133,10 @@ def calibrate(model: Model, data: Observed, misses: list[Misses]) -> Model:
         rows, cols = np.divmod(np.linspace(0, m * n - 1, min(m * n, _ENOUGH)).astype(int), n)
         gaps = ~np.isin(rows * n + cols, data.rows.astype(int) * n + data.cols)
         gaps |= not gaps.any()
-        return dataclasses.replace(model, error=rms(model.std(rows[gaps], cols[gaps])))
+        return model.replace(error=rms(model.std(rows[gaps], cols[gaps])))
     error, std = map(np.concatenate, zip(*misses, strict=True))
     scores = np.divide(np.abs(error), std, out=np.zeros_like(std), where=std > 0)
     # One entry's worth of caution, as in conformal prediction.
     level = min(1.0, 0.9 * (1 + 1 / len(scores)))
     stretch = max(float(np.quantile(scores, level)) / 1.645, 1e-3)
-    return dataclasses.replace(model, stretch=stretch, error=rms(error))
-
-
-def describe(units: Units) -> str:
-    return {None: "", 0: ", each row scaled", 1: ", each column scaled"}[units.axis]
+    return model.replace(stretch=stretch, error=rms(error), wobble=wobble(error))

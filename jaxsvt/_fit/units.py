@@ -72,6 +72,21 @@ def _pool(counts: np.ndarray, sd: np.ndarray, logs: np.ndarray) -> np.ndarray:
     return np.exp((logs.mean() + evidence * own) / (1 + evidence))
 
 
+def _units(lines: tuple[np.ndarray, ...], unit: float, axis: int) -> Units:
+    counts, centre, sd = lines
+    known = (counts >= _SHORT) & (sd > 0)
+    logs = np.log(sd[known]) if known.any() else np.zeros(1)
+    centre = np.where(counts > 0, centre, np.median(centre[counts > 0]))
+    return Units(centre * unit, _pool(counts, sd, logs) * unit, axis)
+
+
+def by_line(data: Observed, axis: int) -> Units:
+    """A centre and a scale for each row (`axis` 0) or each column."""
+    unit = magnitude(data.values)
+    values = np.divide(data.values, unit, dtype=float)
+    return _units(_lines((data.rows, data.cols)[axis], values, data.shape[axis]), unit, axis)
+
+
 def candidates(data: Observed) -> list[Units]:
     """The units that are worth a trial on data that are not constant: shared, by line, or both."""
     unit = magnitude(data.values)
@@ -80,7 +95,7 @@ def candidates(data: Observed) -> list[Units]:
     shared = Units.shared(values.mean() * unit, overall * unit)
     best, own = 0.0, shared
     for axis, index in enumerate((data.rows, data.cols)):
-        counts, centre, sd = _lines(index, values, data.shape[axis])
+        counts, _, sd = lines = _lines(index, values, data.shape[axis])
         known = (counts >= _SHORT) & (sd > 0)
         if not known.any():
             continue
@@ -89,6 +104,5 @@ def candidates(data: Observed) -> list[Units]:
         gain = np.sum(counts[known] * (np.log(overall) - logs) - 2) / len(values)
         # Columns are the usual place for units, so rows have to be clearly better.
         if gain > best * 0.8:
-            centre = np.where(counts > 0, centre, np.median(centre[counts > 0]))
-            best, own = gain, Units(centre * unit, _pool(counts, sd, logs) * unit, axis)
+            best, own = gain, _units(lines, unit, axis)
     return [shared] if best < 0.25 else [own] if best > 3 else [shared, own]

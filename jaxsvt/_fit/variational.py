@@ -1,15 +1,18 @@
-"""Learn the priors and the noise between sweeps. This is small work, done on the host in float64."""
+"""Learn the priors and the noise between sweeps. Small work, done on the host in float64."""
 
 import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsvt._fit.model import Side
-from jaxsvt._fit.posterior import Lines, Prior, Summary, sweep, triangle
+from jaxsvt._fit.posterior import Lines, Prior, Summary, factors, sweep, triangle
+from jaxsvt._linalg import orthonormalize
+from jaxsvt._lowrank import Product
 from jaxsvt._problems.base import Sampled
 
 # A component that starts under too much noise is switched off for good, so start from little.
@@ -19,6 +22,9 @@ _RELAX = 1.5
 _ALIVE = 0.02
 # Entries' worth of belief that a line is as noisy as the others.
 _ALIKE = 8.0
+# Standard errors by which neighbours must be alike before their order counts.
+_CHANCE = 4.0
+_MOST_LINK = 0.99
 # Sweeps from two threads at once could deadlock the CPU's pool in batched LAPACK calls.
 _TURN = threading.Lock()
 
@@ -33,31 +39,50 @@ class State(NamedTuple):
 
 
 @jax.jit
-def _dot(problem: Sampled, block: Array) -> Array:
-    return problem.adjoint(problem.b).dot(block)
+def _leading(problem: Sampled, model: Product, block: Array) -> tuple[Array, Array]:
+    """An orthonormal `q` for the leading subspace of the residual `r`, and `rᵀ q`."""
+    residual = problem.adjoint(problem.b - problem.apply(model))
+
+    def power(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        q = orthonormalize(residual.dot(pair[1]))
+        return q, residual.tdot(q)
+
+    return lax.fori_loop(
+        0, 4, power, (jnp.zeros_like(block, shape=(len(model.left), block.shape[1])), block)
+    )
 
 
-@jax.jit
-def _tdot(problem: Sampled, block: Array) -> Array:
-    return problem.adjoint(problem.b).tdot(block)
+def _blank(problem: Sampled) -> State:
+    """The state with offsets alone, all zero."""
+    rows, cols = (Lines(*np.zeros((2, count, 1), problem.dtype)) for count in problem.shape)
+    prior = Prior(np.zeros(1), np.ones(1), np.eye(1), np.zeros(1), np.zeros(1))
+    return State((rows, cols), (prior, prior), _FIRST_NOISE)
 
 
-def start(problem: Sampled, count: int, width: int) -> State:
-    """Begin at the leading singular vectors of the `count` entries, with zeros in the gaps."""
-    m, n = problem.shape
-    block = np.random.default_rng(0).standard_normal((n, width)).astype(problem.dtype)
-    for _ in range(3):
-        u = np.linalg.qr(np.asarray(_dot(problem, block)))[0]
-        block, s, turn = np.linalg.svd(np.asarray(_tdot(problem, u)), full_matrices=False)
-    s = np.maximum(s / count**0.5, 1e-3)
-    size = width + 1
+def widen(problem: Sampled, count: int, state: State | None, width: int) -> State:
+    """Add components up to `width`: the leading ones of the residual at the `count` entries."""
+    state = state or _blank(problem)
+    means = [np.asarray(side.mean) for side in state.sides]
+    extra = width + 1 - means[0].shape[1]
+    block = np.random.default_rng(0).standard_normal((len(means[1]), extra)).astype(problem.dtype)
+    with _TURN:
+        q, image = map(np.asarray, _leading(problem, Product(*factors(*means, np)), block))
+    v, s, turn = np.linalg.svd(image, full_matrices=False)
+    s = np.maximum(s / count**0.5, 1e-3 * state.noise**0.5).astype(problem.dtype)
 
-    def side(vectors: np.ndarray) -> Lines:
-        mean = np.pad(vectors * np.sqrt(len(vectors) * s), ((0, 0), (1, 0)))
-        return Lines(mean, np.zeros((len(mean), size * (size + 1) // 2), problem.dtype))
+    def side(axis: int, vectors: np.ndarray) -> Lines:
+        cov = np.asarray(state.sides[axis].cov)
+        cov = np.pad(cov, ((0, 0), (0, (width + 1) * (width + 2) // 2 - cov.shape[1])))
+        return Lines(np.hstack([means[axis], vectors * np.sqrt(len(vectors) * s)]), cov)
 
-    prior = Prior(np.zeros(size), np.append(1.0, s), np.eye(size), np.zeros(size))
-    return State((side(u @ turn.T), side(block)), (prior, prior), _FIRST_NOISE)
+    def prior(old: Prior) -> Prior:
+        mean, shift, link = (np.pad(a, (0, extra)) for a in (old.mean, old.shift, old.link))
+        basis = np.eye(width + 1)
+        basis[:-extra, :-extra] = old.turn
+        return Prior(mean, np.append(old.var, s), basis, shift, link)
+
+    priors = prior(state.priors[0]), prior(state.priors[1])
+    return State((side(0, q @ turn.T), side(1, v)), priors, state.noise)
 
 
 def _learn_priors(summaries: tuple[Summary, ...], eps: float) -> tuple[Prior, Prior]:
@@ -81,7 +106,10 @@ def _learn_priors(summaries: tuple[Summary, ...], eps: float) -> tuple[Prior, Pr
         turn[1:, 0], turn[1:, 1:] = -own, bases[axis]
         shift = np.append(-own @ other / 2, other @ bases[axis])
         var = np.append(max(covs[axis][0, 0] - own @ covs[axis][1:, 0], eps**3), s)
-        return Prior(summaries[axis].mean @ turn + shift, var, turn, shift)
+        summary = summaries[axis]
+        link = np.minimum(np.diag(turn.T @ summary.lagged @ turn) / var, _MOST_LINK)
+        link *= link > _CHANCE / np.count_nonzero(summary.free) ** 0.5
+        return Prior(summary.mean @ turn + shift, var, turn, shift, link)
 
     return prior(0), prior(1)
 
@@ -140,7 +168,8 @@ def finish(state: State, counts: tuple[np.ndarray, ...], rank: int) -> tuple[Sid
         pieces = np.array_split(cov, 1 + cov.size // 2**18)
         cov = np.concatenate([(small.T @ c[:, place] @ small)[:, i, j] for c in pieces])
         mean = mean @ turn + prior.shift @ keep - twice
-        mean[counts[axis] == 0] = centre
+        if not prior.link.any():
+            mean[counts[axis] == 0] = centre
         ratio = summary.squares / np.maximum(summary.free, 1e-9) / state.noise
         spread = (_ALIKE + counts[axis] * ratio) / (_ALIKE + counts[axis])
         spread /= np.average(spread, weights=counts[axis])

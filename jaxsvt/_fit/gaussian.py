@@ -1,0 +1,154 @@
+"""A full covariance over the short side of a tall or wide table, learned by EM.
+
+The columns of such a table seldom share a few factors and one noise level, and there are enough
+rows to learn how each depends on all the others. The work is a small inverse for each row, of a
+size that varies, so it is done on the host and compiles nothing.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsvt._fit.model import Model, Side
+from jaxsvt._fit.observed import Observed
+from jaxsvt._fit.trials import Candidate, Misses, Report, subset
+from jaxsvt._fit.units import Units, by_line, rms
+
+_CHUNK = 2**18  # Numbers in the blocks that are inverted at one time.
+_MOST_STEPS = 200
+# It has settled when a step moves the gaps by this share of their standard deviation.
+_SETTLED = 0.02
+# Entries' worth of belief that a row varies as much as the others.
+_ALIKE = 8.0
+
+
+Block = tuple[np.ndarray, np.ndarray]
+
+
+class _Normal(NamedTuple):
+    mean: np.ndarray  # (n,)
+    cov: np.ndarray  # (n, n)
+
+
+def _stride(m: int, n: int) -> int:
+    """Learn from every so-manieth row: more than these change the error by under 0.3%."""
+    return max(1, m // max(200 * n, 20_000))
+
+
+def _blocks(gaps: np.ndarray) -> Iterator[Block]:
+    """Rows `(k, 1)` that have equally many gaps, and the columns `(k, q)` of those."""
+    counts = gaps.sum(axis=1)
+    for count in np.unique(counts[counts > 0]):
+        rows = np.flatnonzero(counts == count)
+        for part in np.array_split(rows, min(len(rows), 1 + len(rows) * count**2 // _CHUNK)):
+            yield part[:, None], np.nonzero(gaps[part])[1].reshape(len(part), count)
+
+
+def _condition(
+    table: np.ndarray, blocks: Iterable[Block], normal: _Normal
+) -> tuple[np.ndarray, ...]:
+    """Each row less the mean, gaps filled; the gaps' variances; and their summed covariance."""
+    gaps, n = np.isnan(table), table.shape[1]
+    precision = np.linalg.inv(normal.cov)
+    centred = np.where(gaps, 0, table - normal.mean)
+    pull = centred @ precision
+    variances, total = np.zeros(table.shape), np.zeros(n * n)
+    for rows, cols in blocks:
+        pairs = cols[:, :, None] * n + cols[:, None]
+        cov = np.linalg.inv(precision.take(pairs))
+        centred[rows, cols] = -(cov @ pull[rows, cols, None])[..., 0]
+        variances[rows, cols] = np.diagonal(cov, axis1=1, axis2=2)
+        total += np.bincount(pairs.ravel(), cov.ravel(), n * n)
+    return centred, variances, total.reshape(n, n)
+
+
+def _steps(table: np.ndarray) -> Iterator[tuple[_Normal, float]]:
+    """EM until it settles. Gives each estimate, and the typical deviation of a gap under it."""
+    table = table[:: _stride(*table.shape)]
+    table = table[~np.isnan(table).all(axis=1)]
+    (m, n), filled = table.shape, np.nan_to_num(table)
+    # A constant column has to keep some variance, or another value in it would throw its row off.
+    floor = np.where(np.fmax.reduce(table) > np.fmin.reduce(table), 1e-6, 1.0)
+    normal = _Normal(np.zeros(n), (filled.T @ filled + np.diag(np.isnan(table).sum(0) + 1)) / m)
+    blocks = list(_blocks(np.isnan(table)))
+    for step in range(_MOST_STEPS):
+        centred, _, total = _condition(table, blocks, normal)
+        before, filled = filled, centred + normal.mean
+        # The prior is n rows in which each column is only its own unexplained part. It shrinks
+        # partial correlations, so a column that the others determine stays sharp.
+        own = 1 / np.diag(np.linalg.inv(normal.cov))
+        centred -= centred.mean(axis=0)
+        scatter = centred.T @ centred + (total + total.T) / 2 + np.diag(n * own + floor)
+        normal = _Normal(filled.mean(axis=0), scatter / (m + n))
+        yield normal, float(np.sqrt(own.mean()))
+        moves = np.square(filled - before).sum(axis=0) / (np.diag(total) + 1e-300)
+        if step and moves.mean() < _SETTLED**2:
+            return
+
+
+def _model(table: np.ndarray, normal: _Normal, units: Units) -> Model:
+    """The same distribution as factors: all the eigenvectors but the last, which is the noise."""
+    (m, n), gaps = table.shape, np.isnan(table)
+    centred, variances, _ = _condition(table, _blocks(gaps), normal)
+    sizes, basis = (a[..., ::-1] for a in np.linalg.eigh(normal.cov))
+    noise, signal = sizes[-1], np.sqrt(sizes - sizes[-1])[:-1]
+    scores = centred @ basis
+    own = 1 / np.sum(basis**2 / sizes, axis=1)
+    # Rows that stray further than others where they are known do so in their gaps too.
+    spread = (_ALIKE + np.sum(scores**2 / sizes, axis=1)) / (_ALIKE + n - gaps.sum(axis=1))
+    variances = (np.where(gaps, variances, own) * spread[:, None]).astype(np.float32)
+
+    def side(offset: np.ndarray, factors: np.ndarray, prior: np.ndarray) -> Side:
+        mean = np.column_stack([offset, factors])
+        return Side(mean, np.zeros(mean.shape), np.ones(len(mean)), np.zeros(n), prior)
+
+    long = side(np.zeros(m), scores[:, :-1] * signal / sizes[:-1], np.append(0.0, np.ones(n - 1)))
+    short = side(normal.mean, basis[:, :-1] * signal, np.append(1.0, signal**2 / n))
+    if units.axis == 1:
+        return Model(long, short, noise, units, "full covariance of the columns", variances)
+    # Here a new row is one more variable, with an unexplained part like those of the others.
+    return Model(short, long, own.mean(), units, "full covariance of the rows", variances.T)
+
+
+def suits(data: Observed) -> bool:
+    """Whether the table is long and full enough for this model, and a step affordable."""
+    n, m = sorted(data.shape)
+    share = len(data.values) / (m * n)
+    cost = m / _stride(m, n) * ((n * (1 - share)) ** 3 + n**2 / 4) + n**3
+    return data.weights is None and 4 <= 2 * n <= m and share >= 0.25 and cost <= 2**31
+
+
+def try_gaussian(data: Observed, folds: list[np.ndarray], report: Report) -> Candidate:
+    """Fit once without each fold."""
+    axis = int(data.shape[0] > data.shape[1])
+    units = by_line(data, axis)
+    values = units.standardize(data)
+    long, short = (data.rows, data.cols) if axis else (data.cols, data.rows)
+    table = np.full(sorted(data.shape, reverse=True), np.nan)
+    table[long, short] = values
+
+    def learn() -> tuple[_Normal, list[float]]:
+        history: list[float] = []
+        for found in _steps(table):
+            history.append(found[1] * rms(units.scale))
+            report(len(history), _MOST_STEPS, history[-1])
+        return found[0], history
+
+    def test(fold: np.ndarray) -> Misses:
+        table[long[fold], short[fold]] = np.nan
+        normal, _ = learn()
+        # Only the rows that were tested need filling.
+        tested, index = np.unique(long[fold], return_inverse=True)
+        held = subset(data, fold)
+        held = held._replace(rows=index) if axis else held._replace(cols=index)
+        model = _model(table[tested], normal, units)
+        table[long[fold], short[fold]] = values[fold]
+        return Misses.of(model, held)
+
+    def finish() -> Model:
+        last, history = learn()
+        model = _model(table, last, units)
+        return model.replace(converged=len(history) < _MOST_STEPS, history=np.array(history))
+
+    return Candidate([*map(test, folds)], test, finish)
