@@ -3,6 +3,7 @@
 from jaxsvt._fit import Completion, complete
 from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem, entries, linear, masked
+from jaxsvt._prox import nuclear_prox
 from jaxsvt._solvers.alm import alm, alm_init, alm_step
 from jaxsvt._solvers.asvt import asvt, asvt_init, asvt_step
 from jaxsvt._solvers.bregman import bregman, bregman_init, bregman_step
@@ -52,6 +53,7 @@ __all__ = [
     "linear",
     "masked",
     "nuclear_norm",
+    "nuclear_prox",
     "project_orthant",
     "project_second_order_cone",
     "soft_threshold",

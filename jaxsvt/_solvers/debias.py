@@ -6,17 +6,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import divide, eps
+from jaxsvt._linalg import differentiate_as, divide, eps
 from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem
+from jaxsvt._solvers.implicit import balanced
 from jaxsvt._solvers.krylov import conjugate_gradients
 from jaxsvt._solvers.solution import Solution
+from jaxsvt._threshold.derivative import carry_by_factors
+
+
+def _resolve(x: LowRank, unit: Array) -> LowRank:
+    return carry_by_factors(lax.stop_gradient(x), balanced(x, unit), unit, digits=0.75)
+
+
+@differentiate_as(_resolve)
+def _with_own_vectors(x: LowRank, unit: Array) -> LowRank:
+    """`x`. The refit depends on each singular vector, so close values are told apart more finely.
+
+    Turning the factors a second time also makes the vectors' second derivatives right.
+    """
+    return x
 
 
 @jax.jit
 def debiased(solution: Solution, problem: Problem) -> Solution:
     """Minimise `‖A(U diag(s) Vᵀ) - b‖` over `s >= 0`, by an active-set method."""
-    x, scales = solution.x, lax.stop_gradient(solution.state.scales)
+    scales = lax.stop_gradient(solution.state.scales)
+    x = _with_own_vectors(solution.x, scales.unit)
     problem = problem.with_b(jnp.where(jnp.isfinite(problem.b), problem.b, 0))
     tol = jnp.asarray(eps(problem.dtype) ** 0.8, problem.dtype)
     kept = x.s > 0

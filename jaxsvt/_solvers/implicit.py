@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import differentiate_as, divide, eps, matmul, sqrt
+from jaxsvt._linalg import differentiate_as, divide, eps, matmul, nan_derivative, sqrt
 from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.krylov import conjugate_gradients
 from jaxsvt._solvers.rooms import with_columns
 from jaxsvt._threshold.derivative import Pair, carry_by_factors, implicit, untwist
-from jaxsvt._tree import float_leaves
 
 # (constant x, constant state, problem, options, tol) -> x, with derivatives in problem and options
 Rule = Callable[[LowRank, Any, Problem, Any, Array], LowRank]
@@ -65,7 +64,7 @@ def penalised(x: LowRank, scales: Scales, problem: Problem, mu: Array, tol: Arra
     weights = lax.stop_gradient(inverse_diagonal(problem, x.s / unit, mu))
     tol = jnp.clip(tol, 100 * eps(tol.dtype), eps(tol.dtype) ** 0.55)
     solve = functools.partial(conjugate_gradients, weights=weights, tol=tol)
-    return carry_by_factors(x, implicit(equations, start, solve, solve), unit)
+    return carry_by_factors(x, implicit(equations, start, solve), unit)
 
 
 def determined(rank: Array, scales: Scales, problem: Problem) -> Array:
@@ -100,23 +99,6 @@ def attach(rule: Rule, limits: tuple[int, ...], x: LowRank, *inputs: Any) -> Low
     return differentiate_as(smooth)(lambda x, *_: x)(x, *inputs)
 
 
-@jax.custom_jvp
 def spoil(x: LowRank, failed: Array, inputs: Any) -> LowRank:
-    """`x`, but if `failed` its derivative in `inputs` is NaN.
-
-    A zero tangent or cotangent stays zero, so masking a failed member out of a loss protects the
-    gradient of parameters that the batch shares.
-    """
-    return x
-
-
-@spoil.defjvp
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[LowRank, LowRank]:
-    (x, failed, _), (dx, _, moved) = primals, tangents
-
-    def alarm(_: Any, a: Array) -> Array:
-        return jnp.where(failed & (a != 0), jnp.nan, jnp.zeros_like(a))
-
-    total = sum(jnp.sum(a) for a in float_leaves(moved))
-    flag = lax.custom_linear_solve(lambda a: a, jnp.broadcast_to(total, x.s.shape), alarm, alarm)
-    return spoil(*primals), dx.replace(s=dx.s + flag)
+    """`x`, but if `failed` its derivative in `inputs` is NaN."""
+    return x.replace(s=nan_derivative(x.s, failed, inputs))

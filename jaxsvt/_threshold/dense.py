@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
 from jaxsvt._checks import as_array, as_real, check_shape, require, working_dtype
-from jaxsvt._linalg import dagger, differentiate_as, matmul
+from jaxsvt._linalg import dagger, differentiate_as, finite_or_zero, matmul, nan_derivative
 from jaxsvt._threshold.derivative import mean_gram
 from jaxsvt._threshold.exact import scaled_factors, svd
 from jaxsvt._threshold.newton import newton
@@ -36,7 +36,7 @@ def _smooth(y: Array, tau: Array, hard: bool) -> Array:
     x = matmul(factors[0], dagger(factors[1])) * unit.astype(y.dtype)
     # At τ = 0 the operator is the identity, also along singular values that are zero.
     moved = _smooth_in_tau(known, tau, hard).astype(y.dtype)
-    return jnp.where(tau == 0, y - moved, x)
+    return jnp.where((tau == 0) & (known[1][-1] == 0), y - moved, x)
 
 
 def _smooth_in_tau(known: tuple[Array, Array, Array], tau: Array, hard: bool) -> Array:
@@ -58,8 +58,8 @@ def threshold_one(y: Array, tau: Array, method: str, hard: bool) -> Array:
 def _threshold(y: Array, tau: Array, method: str, hard: bool) -> Array:
     def one(y: Array, tau: Array) -> Array:
         good = jnp.isfinite(y).all() & (tau >= 0)
-        # A product, unlike a selection, makes the derivative of a bad member NaN as well.
-        return threshold_one(y, tau, method, hard) * jnp.where(good, 1, jnp.nan).astype(y.dtype)
+        x = threshold_one(jnp.where(good, y, 0), jnp.where(good, tau, 1), method, hard)
+        return nan_derivative(jnp.where(good, x, jnp.nan), ~good, (y, tau))
 
     return jnp.vectorize(one, signature="(m,n),()->(m,n)")(y, tau)
 
@@ -139,9 +139,10 @@ def _smooth_norm(y: Array) -> Array:
 
 @jax.jit
 @functools.partial(jnp.vectorize, signature="(m,n)->()")
-@differentiate_as(_smooth_norm)
 def _nuclear_norm(y: Array) -> Array:
-    return svd(y)[1].sum()
+    safe, good = finite_or_zero(y)
+    total = differentiate_as(_smooth_norm)(lambda y: svd(y)[1].sum())(safe)
+    return nan_derivative(jnp.where(good, total, jnp.nan), ~good, y.real)
 
 
 def nuclear_norm(x: ArrayLike) -> Float[Array, "..."]:

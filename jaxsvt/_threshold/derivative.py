@@ -25,14 +25,18 @@ Pair = tuple[Array, Array]
 Inverse = Callable[[Callable[[Any], Any], Any], Any]
 
 
-def implicit(equations: Callable[[Z], Z], root: Z, solve: Inverse, transposed: Inverse) -> Z:
+def implicit(
+    equations: Callable[[Z], Z], root: Z, solve: Inverse, transposed: Inverse | None = None
+) -> Z:
     """Return a known root, with the derivatives that the implicit function theorem gives it.
 
     `solve(jacobian, rhs)` inverts the Jacobian of `equations`, and `transposed` its transpose.
+    Leave that out if `equations` is a gradient: reverse mode then uses the Jacobian itself, which
+    spares a sparse problem the scatters that transposing its gathers would bring.
     """
 
     def tangent_solve(jacobian: Callable[[Z], Z], rhs: Z) -> Z:
-        return lax.custom_linear_solve(jacobian, rhs, solve, transposed)
+        return lax.custom_linear_solve(jacobian, rhs, solve, transposed, transposed is None)
 
     return lax.custom_root(equations, root, lambda _, known: known, tangent_solve)
 
@@ -92,15 +96,16 @@ def kept_factors(y: Array, shift: Array, svd: tuple[Array, Array, Array], keep: 
     return implicit(equations, start, solve, transposed)
 
 
-def carry_by_factors(x: LowRank, factors: Pair, unit: Array) -> LowRank:
+def carry_by_factors(x: LowRank, factors: Pair, unit: Array, digits: float = 1 / 3) -> LowRank:
     """A constant `x`, with the derivatives of its factors `(u √(s/unit), v √(s/unit))`.
 
-    The product of the result is `unit L Rᵀ` whatever the spectrum. Where two singular values are
-    clearly apart, the factors are also turned so that `u` and `v` move as singular vectors do.
+    The product of the result is `unit L Rᵀ` whatever the spectrum. Where two singular values differ
+    within this share of their `digits`, the factors are also turned so that `u` and `v` move as
+    singular vectors do. The turn cancels in the product, at the cost of that share.
     """
     f, keep = x.s / unit, x.s > 0
     gap = f - f[:, None]
-    apart = keep & keep[:, None] & (jnp.abs(gap) > eps(f.dtype) ** (1 / 3) * (f + f[:, None]))
+    apart = keep & keep[:, None] & (jnp.abs(gap) > eps(f.dtype) ** digits * (f + f[:, None]))
     gram = mean_gram(factors)
     turn = divide(gram - lax.stop_gradient(gram), jnp.where(apart, gap, 0))
     rotation = jnp.eye(len(f), dtype=f.dtype) + turn + matmul(turn, turn) / 2
