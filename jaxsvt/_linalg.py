@@ -19,6 +19,11 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def tmatmul(thin: Array, b: Array) -> Array:
+    """`thin.T @ b`. The barrier keeps the transpose out of the product, which it slows."""
+    return matmul(lax.optimization_barrier(thin.T), b)
+
+
 def dagger(a: Array) -> Array:
     return jnp.conj(a).mT
 

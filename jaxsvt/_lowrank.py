@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxsvt._checks import as_array, check_fits, check_indices
-from jaxsvt._linalg import finite_or_zero, matmul, norm, orthonormalize, sqrt, unit_of
+from jaxsvt._linalg import finite_or_zero, matmul, norm, orthonormalize, sqrt, tmatmul, unit_of
 from jaxsvt._tree import Tree
 
 
@@ -136,9 +136,9 @@ def distance(x: Factored, y: Factored) -> Array:
     factor's span is formed outright, and only the small rest goes through Gram matrices.
     """
     (xl, xr), (yl, yr) = x.factors(), y.factors()
-    overlap = matmul(yr.T, xr)
+    overlap = tmatmul(yr, xr)
     inside = norm(xl - matmul(yl, overlap))
     unit = unit_of(yl)
     yl, rest = yl / unit, yr - matmul(xr, overlap.T)
-    outside = unit * sqrt(jnp.sum(matmul(yl.T, yl) * matmul(rest.T, rest)))
+    outside = unit * sqrt(jnp.sum(tmatmul(yl, yl) * tmatmul(rest, rest)))
     return norm(jnp.stack([inside, outside]))

@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
-from jax import Array
+from jax import Array, lax
 
-from jaxsvt._linalg import matmul
+from jaxsvt._linalg import matmul, tmatmul
 from jaxsvt._tree import Tree
 
 
@@ -29,7 +29,7 @@ class Dense(Tree):
 
     def tdot(self, block: Array) -> Array:
         # Transposing the thin block is much cheaper than transposing the matrix.
-        return matmul(block.T, self.matrix).T
+        return lax.optimization_barrier(tmatmul(block, self.matrix)).T
 
     def dense(self) -> Array:
         return self.matrix

@@ -23,10 +23,16 @@ class Penalised(State):
 
 
 def first_stage(
-    problem: Problem, blank: State, mu: Array, delta: Array, share: float, floor: float = 8
+    problem: Problem,
+    blank: State,
+    mu: Array,
+    delta: Array,
+    share: float,
+    floor: float = 8,
+    steps: int = 5,
 ) -> dict[str, Any]:
     """A `Penalised` as a dict: it starts at a `share` of the penalty that leaves `x` as it is."""
-    top, search = probe(problem.adjoint(problem.b - problem.apply(blank.x)), blank.search)
+    top, search = probe(problem.adjoint(problem.b - problem.apply(blank.x)), blank.search, steps)
     # Below this the penalty is lost in rounding, and the stages would never end.
     final = jnp.maximum(mu, floor * eps(problem.dtype) * blank.scales.size * blank.scales.mean**0.5)
     stage = jnp.maximum(share * top, final)

@@ -90,7 +90,9 @@ def _enter(room: Room, floor: int, first: Run, before: Run | None) -> Run:
     run = first
     if before is not None:
         grown = before.status == GROWING
-        before = move(before, room)._replace(
+        state = move(before.state, room)
+        before = before._replace(
+            state=state.replace(error=jnp.where(grown, jnp.inf, state.error)),
             status=jnp.where(grown, RUNNING, before.status),
             cuts=jnp.zeros_like(before.cuts),
             rehearsals=jnp.zeros_like(before.cuts) + REHEARSALS,

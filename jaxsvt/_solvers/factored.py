@@ -7,7 +7,7 @@ import optax
 from jax import Array, lax
 
 from jaxsvt._linalg import divide
-from jaxsvt._lowrank import LowRank, Product, combine
+from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.implicit import balanced, factored_gradient, inverse_diagonal
 from jaxsvt._solvers.krylov import add_scaled, inner, times
@@ -34,7 +34,8 @@ def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
     slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
     polished = t - divide(slope, 2 * c2 + t * (6 * c3 + t * 12 * c4))
     t = jnp.where(value(polished) < value(t), polished, t)
-    return jnp.where(value(t) < 0, t, 0)
+    # Without the barrier XLA repeats this arithmetic for every entry that `t` multiplies.
+    return lax.optimization_barrier(jnp.where(value(t) < 0, t, 0))
 
 
 def refine(
@@ -51,8 +52,8 @@ def refine(
 
     def step(c: _Descent) -> _Descent:
         (left, right), (dl, dr) = c.factors, c.direction
-        linear = problem.apply(combine(1, Product(dl, right), 1, Product(left, dr)))
-        square = problem.apply(Product(dl, dr))
+        linear = problem.apply(Product(dl, right)) + problem.apply(Product(left, dr))
+        square = lax.optimization_barrier(problem.apply(Product(dl, dr)))
         t = _line_minimum(
             inner(c.gradient, c.direction),
             (inner(linear, linear) + mu * inner(c.direction, c.direction)) / 2

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsvt._linalg import differentiate_as
 from jaxsvt._problems import Problem
+from jaxsvt._solvers.batching import in_chunks, worst
 from jaxsvt._solvers.solution import Status
 from jaxsvt._tree import select
 
@@ -37,28 +38,6 @@ class Run(NamedTuple):
     steps: Array
     cuts: Array
     rehearsals: Array
-
-
-@jax.custom_batching.custom_vmap
-def _slowest(steps: Array, error: Array) -> tuple[Array, Array]:
-    return steps, error
-
-
-@_slowest.def_vmap
-def _(size: int, batched: Any, steps: Array, error: Array) -> tuple[Any, tuple[bool, bool]]:
-    # One report for the whole batch; JAX would otherwise compile one callback per member.
-    return _slowest(jnp.max(steps), jnp.max(error)), (False, False)
-
-
-@jax.custom_batching.custom_vmap
-def _anyone(running: Array) -> Array:
-    return running
-
-
-@_anyone.def_vmap
-def _(size: int, batched: Any, running: Array) -> tuple[Array, bool]:
-    # A condition that is not batched lets a whole batch skip the steps that no member needs.
-    return _anyone(jnp.any(running)), False
 
 
 def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
@@ -94,7 +73,8 @@ def _while(loop: Loop, run: Run, *inputs: Any) -> Run:
         run = _advance(loop, run, *inputs)
         if loop.report is not None:
             report = loop.report
-            figures = _slowest(run.steps, run.state.error)
+            # One report for a whole batch; JAX would otherwise compile one callback per member.
+            figures = worst(run.steps), worst(run.state.error)
             jax.debug.callback(lambda step, error: report(int(step), float(error)), *figures)
         return run
 
@@ -108,7 +88,7 @@ def _scan(loop: Loop, bound: int, run: Run, *inputs: Any) -> Run:
     def repeat(body: Callable[[Run], Run]) -> Callable[[Run], Run]:
         @jax.checkpoint
         def unless_done(run: Run, _: None) -> tuple[Run, None]:
-            return lax.cond(_anyone(run.status == RUNNING), body, lambda run: run, run), None
+            return lax.cond(worst(run.status == RUNNING), body, lambda run: run, run), None
 
         return lambda run: lax.scan(unless_done, run, length=length)[0]
 
@@ -121,7 +101,9 @@ def _scan(loop: Loop, bound: int, run: Run, *inputs: Any) -> Run:
 @functools.partial(jax.jit, static_argnames="loop")
 def iterate(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
     """Step until the run ends or needs a wider room."""
-    drive = functools.partial(_while, loop)
+    drive: Callable[..., Run] = functools.partial(_while, loop)
+    if loop.report is None:
+        drive = in_chunks(drive, problem._storage)
     if loop.bound is not None:
         drive = differentiate_as(functools.partial(_scan, loop, loop.bound))(drive)
     return drive(run, problem, tol, max_steps)

@@ -33,8 +33,9 @@ def proximal_step(
     threshold: Array,
     search: Search,
     hard: bool = False,
+    most: Array | None = None,
 ) -> Step:
-    x, search = shrink(Sum(z, problem.adjoint(delta * residual)), threshold, search, hard)
+    x, search = shrink(Sum(z, problem.adjoint(delta * residual)), threshold, search, hard, most)
     after = problem.b - problem.apply(x)
     length = distance(*lax.stop_gradient((x, z)))
     strain = delta * jnp.square(divide(scales.norm(after - residual), length))

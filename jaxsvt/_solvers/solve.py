@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 
 from jaxsvt._checks import parameter
 from jaxsvt._linalg import divide, eps, norm
-from jaxsvt._lowrank import LowRank
+from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem
+from jaxsvt._solvers.batching import worst
 from jaxsvt._solvers.continuation import (
     Penalised,
     first_stage,
@@ -27,14 +28,18 @@ from jaxsvt._solvers.continuation import (
 from jaxsvt._solvers.driver import Init, Method, Progress, check_problem, run
 from jaxsvt._solvers.factored import refine
 from jaxsvt._solvers.fpc import default_tol, fpc
-from jaxsvt._solvers.proximal import Step, proximal_step
+from jaxsvt._solvers.proximal import Step, first_step_size, proximal_step
+from jaxsvt._solvers.rooms import with_columns
 from jaxsvt._solvers.solution import Solution, State
 
 _POWER_STEPS = 30
+_NARROW = 8
 
 
 class SolveState(Penalised):
+    x: LowRank
     tol: Array
+    fresh: Array  # The penalty has just fallen.
 
 
 class _Options(NamedTuple):
@@ -43,30 +48,60 @@ class _Options(NamedTuple):
 
 
 def _start(problem: Problem, options: _Options, blank: State) -> SolveState:
-    fields = first_stage(problem, blank, options.mu, divide(1, blank.scales.mean), 0.25)
-    return SolveState(**fields, tol=options.tol)
+    fields = first_stage(
+        problem, blank, options.mu, first_step_size(problem, blank.scales), 0.25, steps=3
+    )
+    return SolveState(**fields, tol=options.tol, fresh=jnp.array(True))
 
 
 def _resume(fresh: SolveState, earlier: SolveState) -> SolveState:
     return resume_stage(fresh, earlier).replace(tol=fresh.tol)
 
 
-def _step(state: SolveState, problem: Problem) -> SolveState:
+def _is_roomy(state: SolveState) -> bool:
+    """A small matrix has room for every component, and most of that room is usually empty."""
+    return state.search.room.exact and state.search.room.limit >= 2 * _NARROW
+
+
+def _descend(state: SolveState, problem: Problem) -> tuple[Product, Array]:
+    """The first half of a step: the factors after conjugate gradients, and their residual."""
     scales, x = state.scales, state.x
-    assert isinstance(x, LowRank)
-    final = state.mu <= state.mu_final
     size = norm(x.s)
     scale = jnp.minimum(divide(state.mu, scales.mean) * jnp.sqrt(x.rank.astype(size.dtype)), size)
-    goal = jnp.maximum(jnp.where(final, 0.3 * state.tol, 0.03) * scale, 2 * eps(size.dtype) * size)
-    z, residual = refine(problem, scales.unit, x, state.mu, goal, 1e-3, 40)
-    safe = divide(1, scales.peak)
+    share = jnp.where(state.mu <= state.mu_final, 0.3 * state.tol, 0.03)
+    goal = jnp.maximum(share * scale, 2 * eps(size.dtype) * size)
+    # While components are still arriving, a rough descent is enough.
+    gain = jnp.where(state.fresh, 1e-2, 1e-3).astype(size.dtype)
+
+    def within(columns: int) -> tuple[Product, Array]:
+        narrow = with_columns(x, columns)
+        z, residual = refine(problem, scales.unit, narrow, state.mu, goal, gain, 40)
+        return with_columns(z, len(x.s)), residual
+
+    if not _is_roomy(state):
+        return within(len(x.s))
+    return lax.cond(worst(x.rank) > _NARROW, lambda: within(len(x.s)), lambda: within(_NARROW))
+
+
+def _step(state: SolveState, problem: Problem) -> SolveState:
+    # Only a batch steps a member that is done, and drops the result. An SVD of zero is quick.
+    busy = (~(state.error < state.tol)).astype(state.delta.dtype)
+    state = state.replace(x=state.x.replace(s=busy * state.x.s), delta=busy * state.delta)
+    scales, rank, room = state.scales, state.x.rank, state.search.room
+    z, residual = _descend(state, problem)
+    safe, most = divide(1, scales.peak), None
+    if _is_roomy(state):
+        # Many components at once are mostly sampling error, and would make the descent wide.
+        most = jnp.where(rank == 0, _NARROW // 2, jnp.where(rank < _NARROW, _NARROW, room.width))
 
     def attempt(carry: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:
         before, delta, count, _ = carry
-        step = proximal_step(problem, scales, z, residual, delta, delta * state.mu, before.search)
-        strained = (step.strain > 1.8) & (delta > safe)
-        again = strained
-        if not step.search.room.exact:
+        threshold = delta * state.mu
+        step = proximal_step(
+            problem, scales, z, residual, delta, threshold, before.search, most=most
+        )
+        again = strained = (step.strain > 1.8) & (delta > safe) & (rank > 0)
+        if not room.exact:
             # After q power steps a singular value can still exceed its estimate by n^(1/4q).
             margin = jnp.exp(math.log(max(problem.shape)) / (4 * (count + 1)))
             passes = judge(state.replace(delta=delta), step, problem)[1] < state.tol
@@ -74,19 +109,22 @@ def _step(state: SolveState, problem: Problem) -> SolveState:
         delta = jnp.where(strained, jnp.maximum(delta / jnp.maximum(step.strain, 2), safe), delta)
         return step, delta, count + 1, again
 
-    zero = jnp.zeros_like(size)
-    blank = Step(x, state.search, residual, zero, zero)
-    step, delta, _, _ = lax.while_loop(
-        lambda c: c[3], attempt, (blank, state.delta, zero, jnp.array(True))
-    )
+    zero = jnp.zeros_like(safe)
+    start = (Step(state.x, state.search, residual, zero, zero), state.delta, zero, jnp.array(True))
+    step, delta, _, _ = lax.while_loop(lambda carry: carry[3], attempt, start)
     within, error = judge(state.replace(delta=delta), step, problem)
+    if most is not None:
+        held_back = (step.search.rank == most) & (step.search.nearest > 1)
+        error = jnp.where(held_back, jnp.maximum(error, 1), error)
+    mu = next_stage(state, step, (within < 0.3) | (rank == 0) & room.exact, 1 / 8)
     return state.replace(
         x=step.x,
         search=step.search,
         residual=scales.relative(scales.norm(step.residual)),
         error=error,
-        mu=next_stage(state, step, within < 0.3, 1 / 8),
-        delta=jnp.where(step.strain < 0.9, jnp.minimum(1.5 * delta, divide(1, scales.mean)), delta),
+        mu=mu,
+        delta=jnp.where(step.strain < 0.5, jnp.minimum(1.5 * delta, divide(1, scales.mean)), delta),
+        fresh=mu < state.mu,
     )
 
 

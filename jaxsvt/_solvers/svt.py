@@ -57,7 +57,7 @@ def _start(problem: Problem, options: _Options, blank: State) -> SVTState:
     y = optax.tree.zeros_like(cones.slack(blank.x, problem.b, problem))
     if cones.is_equality:
         # Kicking: skip the steps at which X would be zero.
-        top, search = probe(problem.adjoint(problem.b), search, steps=6)
+        top, search = probe(problem.adjoint(problem.b), search, steps=5)
         skipped = divide(tau, delta * top)
         y = (jnp.ceil(skipped) if paper else skipped + 0.5) * delta * problem.b
     if not paper:

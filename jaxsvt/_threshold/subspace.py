@@ -19,6 +19,7 @@ from jaxsvt._linalg import (
     norm,
     orthonormalize,
     sqrt,
+    tmatmul,
     unit_of,
 )
 from jaxsvt._lowrank import Factored, LowRank, Product
@@ -146,24 +147,25 @@ def decompose(x: Factored, rank: Array) -> LowRank:
     return LowRank(matmul(q, small.u), small.s, matmul(p, small.v))
 
 
-def spectral_norm(a: Array) -> Array:
+def spectral_norm(a: Array, squarings: int) -> Array:
     """`‖a‖₂`, by repeated squaring of the smaller Gram matrix: smooth, and free of LAPACK."""
     unit = unit_of(a)
     a = (a if a.shape[0] >= a.shape[1] else a.T) * (1 / unit)
-    gram = matmul(a.T, a)
+    gram = tmatmul(a, a)
 
     def square(g: Array, _: None) -> tuple[Array, None]:
         g = matmul(g, g)
         return divide(g, jnp.trace(g)), None
 
-    peak, _ = lax.scan(square, divide(gram, jnp.trace(gram)), length=10)
+    peak, _ = lax.scan(square, divide(gram, jnp.trace(gram)), length=squarings)
     return unit * sqrt(jnp.sum(peak * gram))
 
 
 def probe(y: Operand, search: Search, steps: int = 4) -> tuple[Array, Search]:
     """Estimate `‖y‖₂` from below, and point the search at the leading subspace of `y`."""
+    squarings = min(3 * steps - 5, 20)
     if search.room.exact:
-        return spectral_norm(y.dense()), search
+        return spectral_norm(y.dense(), squarings), search
 
     def power(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         image = y.dot(carry[0])
@@ -171,4 +173,4 @@ def probe(y: Operand, search: Search, steps: int = 4) -> tuple[Array, Search]:
 
     image = jnp.zeros_like(y.dot(search.basis))
     (basis, image), _ = lax.scan(power, (search.basis, image), length=steps)
-    return spectral_norm(image), search.replace(basis=basis)
+    return spectral_norm(image, squarings), search.replace(basis=basis)
