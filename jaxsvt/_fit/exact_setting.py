@@ -69,7 +69,7 @@ class Setting(NamedTuple):
         return int(np.sum(self.spare(np.arange(1, self.fewest + 1)) >= self.entries / 6 + 1))
 
     def fit(self, left: Any, right: Any, misfit: float, goal: float) -> Swept:
-        """Sweep from factors whose residual has norm `misfit`. Zero there switches off the ridge."""
+        """Sweep from factors whose residual has norm `misfit`. With zero there is no ridge."""
         k, dtype = left.shape[1], self.problem.dtype
         grain = 16 if k > NARROW else NARROW if self.small else NARROW // 3
         x = Product(*(np.pad(f.astype(dtype), ((0, 0), (0, -k % grain))) for f in (left, right)))

@@ -6,115 +6,101 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxsvt._checks import as_array, as_real, check_fits, check_indices, check_shape, concrete
 from jaxsvt._lowrank import Factored
-from jaxsvt._problems.base import Problem, Sampled, Triplets, weigh
-from jaxsvt._problems.kernels import multiply, sample, take
-from jaxsvt._problems.packing import WIDTH, Packed, pack, spread
-from jaxsvt._tree import Tree, static
+from jaxsvt._problems import kernels
+from jaxsvt._problems.base import Sampled, Triplets, weigh
+from jaxsvt._problems.pattern import Pattern
+from jaxsvt._problems.shards import local_parts, on_shards, place
+from jaxsvt._tree import Tree
 
 
 class Sparse(Tree):
     """The operand `A*(y)`."""
 
     values: Array
-    pattern: Packed
-    shape: tuple[int, int] = static()
+    pattern: Pattern
 
     def dot(self, block: Array) -> Array:
-        return multiply(self.pattern.by_row, self.values, block, self.shape[0])
+        return self.pattern.multiply(self.values, block)
 
     def tdot(self, block: Array) -> Array:
-        values = take(self.values.ravel(), self.pattern.mirror)
-        return multiply(self.pattern.by_col, values, block, self.shape[1])
+        return self.pattern.transposed.multiply(self.pattern.flip(self.values), block)
 
     def dense(self) -> Array:
-        check_fits(self.shape, self.values.dtype.itemsize, "This option needs the whole matrix.")
-        owner, other = self.pattern.by_row
-        return jnp.zeros(self.shape, self.values.dtype).at[owner[:, None], other].add(self.values)
+        shape, own = self.pattern.shape, (self.pattern.packed.by_row, self.values)
+        check_fits(shape, self.values.dtype.itemsize, "This option needs the whole matrix.")
+        return on_shards(self.pattern.mesh, kernels.scatter, own, size=shape)
 
 
 class Entries(Sampled):
-    pattern: Packed
-    _shape: tuple[int, int] = static()
+    pattern: Pattern
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._shape
+        return self.pattern.shape
 
     def apply(self, x: Factored) -> Array:
-        return self.root * sample(self.pattern.by_row, *x.factors())
+        return self.root * self.pattern.sample(*x.factors())
 
     def adjoint(self, y: Array) -> Sparse:
-        return Sparse(self.root * y, self.pattern, self.shape)
+        return Sparse(self.root * y, self.pattern)
 
     def with_values(self, values: ArrayLike, weights: ArrayLike | None = None) -> "Entries":
         """The same pattern with new values, and new weights if given. Nothing is packed again."""
         b, root = _lay_out(self.pattern, values, weights)
         return self.replace(b=b, root=root) if weights is not None else self.with_b(self.root * b)
 
+    def in_order(self, array: Array) -> np.ndarray:
+        """An array laid out like `b`, as one number for each entry that this process gave.
+
+        If `g` is a gradient in `b`, then `in_order(g * root)` is the gradient in the values.
+        """
+        mesh, source = self.pattern.mesh, self.pattern.packed.source
+        places, values = (np.concatenate(local_parts(mesh, a)) for a in (source, array))
+        out = np.empty(places.max() + 2, values.dtype)
+        out[places] = values
+        return out[:-1]
+
     def triplets(self) -> Triplets:
-        owner, other = map(np.asarray, self.pattern.by_row)
-        index = np.divmod(np.asarray(self.pattern.slots), WIDTH)
-        return self._on_host(index, owner[index[0]], other[index])
+        (owner, other), _, _, source = jax.tree.map(np.asarray, self.pattern.packed)
+        filled = source >= 0
+        return self._on_host(filled, np.repeat(owner, filled.sum(axis=1)), other[filled])
 
     def _sample(self, matrix: Array) -> Array:
-        owner, other = self.pattern.by_row
-        return self.root * matrix[owner[:, None], other]
+        own = (self.pattern.packed.by_row,)
+        return self.root * on_shards(self.pattern.mesh, kernels.pick, own, (matrix,))
 
     def _row_sums(self, values: Array) -> Array:
-        return jax.ops.segment_sum(values.sum(1), self.pattern.by_row.owner, self.shape[0])
+        return self.pattern.row_sums(values)
 
     def _sums(self, values: Array) -> tuple[Array, Array]:
-        by_row, by_col, mirror, _ = self.pattern
-        return (
-            jax.ops.segment_sum(values.sum(1), by_row.owner, self.shape[0]),
-            jax.ops.segment_sum(take(values.ravel(), mirror).sum(1), by_col.owner, self.shape[1]),
-        )
+        return self._row_sums(values), self.pattern.transposed.row_sums(self.pattern.flip(values))
 
     def _transposed(self) -> "Entries":
-        by_row, by_col, mirror, _ = self.pattern
-        b, root = (take(a.ravel(), mirror) for a in (self.b, self.root))
-        return Entries(b, root, Packed(by_col, by_row, None, None), self.shape[::-1])
+        return Entries(*map(self.pattern.flip, (self.b, self.root)), self.pattern.transposed)
 
     def _align(self, values: Array, name: str) -> Array:
         if values.ndim:
-            values = _spread(self.pattern, _one_each(self.pattern, values, name))
+            values = self.pattern.spread(self.pattern.one_each(values, name))
         return jnp.where(self.root > 0, values, 0)
 
     @property
     def _storage(self) -> int:
-        return self.pattern.slots.shape[-1]
+        return self.pattern.count
 
 
-def _one_each(pattern: Packed, values: Any, name: str) -> Any:
-    if values.shape != pattern.slots.shape:
-        raise ValueError(
-            f"`{name}` must hold one number for each of the {len(pattern.slots)} entries, "
-            f"but its shape is {values.shape}."
-        )
-    return values
-
-
-def _spread(pattern: Packed, values: Any) -> Array:
-    shape = pattern.by_row.other.shape
-    if isinstance(values, np.ndarray) and isinstance(pattern.slots, np.ndarray):
-        return jax.device_put(spread(values, pattern.slots, shape, values.dtype))
-    zeros = jnp.zeros(shape[0] * WIDTH, values.dtype)
-    flat = zeros.at[pattern.slots].set(values, unique_indices=True, mode="promise_in_bounds")
-    return flat.reshape(shape)
-
-
-def _lay_out(pattern: Packed, values: Any, weights: Any) -> tuple[Array, Array]:
-    values = _one_each(pattern, as_real(values, "values"), "values")
+def _lay_out(pattern: Pattern, values: Any, weights: Any) -> tuple[Array, Array]:
+    values = pattern.one_each(as_real(values, "values"), "values")
     if weights is None:
         weights = np.ones(values.shape, bool)
     else:
-        weights = _one_each(pattern, as_real(weights, "weights", values.dtype), "weights")
+        weights = pattern.one_each(as_real(weights, "weights", values.dtype), "weights")
     b, root = weigh(values, weights, "weights")
-    return _spread(pattern, b), _spread(pattern, root)
+    return pattern.spread(b), pattern.spread(root)
 
 
 def _index(index: Any, size: int, name: str) -> np.ndarray:
@@ -136,7 +122,9 @@ def entries(
     values: ArrayLike,
     shape: tuple[int, int],
     weights: ArrayLike | None = None,
-) -> Problem:
+    *,
+    mesh: Mesh | None = None,
+) -> Entries:
     """Observed entries of a sparse matrix, in any order. No m x n array is formed.
 
     Args:
@@ -146,6 +134,8 @@ def entries(
             its `with_values(values)`.
         shape: `(m, n)`.
         weights: `(count,)` weights `w >= 0` for the loss `½ Σ w (X - values)²`; may be traced.
+        mesh: Split the entries by rows over all of its devices. If it spans several processes,
+            each passes the entries of its own rows, under their global numbers.
 
     Example:
         >>> import jaxsvt
@@ -160,5 +150,8 @@ def entries(
         raise ValueError(f"`rows` has {len(i)} entries, but `cols` has {len(j)}.")
     if not len(i):
         raise ValueError("Nothing is observed: `rows` and `cols` are empty.")
-    pattern = pack(i, j, (m, n))
-    return Entries(*_lay_out(pattern, values, weights), jax.device_put(pattern), (m, n))
+    if not isinstance(mesh, Mesh | None):
+        raise ValueError(f"`mesh` must be a `jax.sharding.Mesh`, but it is {mesh!r}.")
+    packed, count = place(i, j, (m, n), mesh)
+    pattern = Pattern(packed, (m, n), count, mesh)
+    return Entries(*_lay_out(pattern, values, weights), pattern)

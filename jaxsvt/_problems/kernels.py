@@ -1,4 +1,4 @@
-"""The two sparse kernels, on packed segments."""
+"""The sparse kernels, on the packed segments of one device."""
 
 import functools
 
@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsvt._linalg import matmul
 from jaxsvt._problems.packing import WIDTH, Side
 
-_CHUNK = 2**19  # Numbers in a kernel's temporary: small enough to stay in cache.
+_CHUNK = 2**20  # Numbers in a kernel's temporary: small enough to stay in cache.
 
 
 def take(array: Array, index: Array) -> Array:
@@ -30,7 +30,6 @@ def _chunks(arrays: tuple[Array, ...], per_segment: int) -> tuple[Array, ...]:
     return tuple(a.reshape(segments // size, size, *a.shape[1:]) for a in arrays)
 
 
-@functools.partial(jax.jit, static_argnames="size")
 def multiply(side: Side, values: Array, block: Array, size: int) -> Array:
     """The sparse matrix with these `values`, times a dense block: `(size, k)`."""
 
@@ -46,7 +45,6 @@ def multiply(side: Side, values: Array, block: Array, size: int) -> Array:
     return lax.scan(add, zeros, _chunks((*side, values), block.shape[1]))[0]
 
 
-@jax.jit
 def sample(side: Side, left: Array, right: Array) -> Array:
     """The entries of `left @ right.T` at the slots."""
 
@@ -56,3 +54,26 @@ def sample(side: Side, left: Array, right: Array) -> Array:
         return matmul(take(right, other), take(left, owner)[..., None])[..., 0]
 
     return lax.map(one, _chunks(side, WIDTH * left.shape[1])).reshape(side.other.shape)
+
+
+def permute(values: Array, slots: Array) -> Array:
+    return take(values.ravel(), slots)
+
+
+def lay_out(source: Array, values: Array) -> Array:
+    """One value for each entry, moved to its slot."""
+    return jnp.where(source >= 0, take(values, jnp.maximum(source, 0)), 0)
+
+
+def row_sums(side: Side, values: Array, size: int) -> Array:
+    return jax.ops.segment_sum(values.sum(1), side.owner, size, indices_are_sorted=True)
+
+
+def pick(side: Side, matrix: Array) -> Array:
+    """The entries of a dense matrix at the slots."""
+    return matrix[side.owner[:, None], side.other]
+
+
+def scatter(side: Side, values: Array, size: tuple[int, int]) -> Array:
+    """The adjoint of `pick`."""
+    return jnp.zeros_like(values, shape=size).at[side.owner[:, None], side.other].add(values)

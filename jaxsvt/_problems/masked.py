@@ -2,15 +2,54 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxsvt._checks import as_array, as_real, check_shape, concrete
-from jaxsvt._lowrank import Factored
+from jaxsvt._lowrank import Factored, Product
 from jaxsvt._operands import Dense
 from jaxsvt._problems.base import Problem, Sampled, Triplets, weigh
+
+
+def _axes(a: Array) -> tuple[Any, ...]:
+    """The explicit mesh axes that split each dimension. The compiler sees to automatic ones."""
+    return tuple(jax.typeof(a).sharding.spec)
+
+
+def _split(a: Array, like: Array, *axes: Any) -> Array:
+    """`a` split over these axes of the mesh of `like`; with none, whole on every device."""
+    if not any(_axes(like)):
+        return a
+    return jax.sharding.reshard(a, jax.typeof(like).sharding.update(spec=PartitionSpec(*axes)))
+
+
+class SplitDense(Dense):
+    """A matrix that is split over explicit axes. Its products are whole, as the factors are."""
+
+    def _contract(self, block: Array, axis: int) -> Array:
+        matrix = self.matrix
+        return lax.dot_general(
+            matrix,
+            _split(block, matrix, _axes(matrix)[axis]),
+            (((axis,), (0,)), ((), ())),
+            precision=lax.Precision.HIGHEST,
+            out_sharding=jax.typeof(matrix).sharding.update(
+                spec=PartitionSpec(_axes(matrix)[1 - axis])
+            ),
+        )
+
+    def dot(self, block: Array) -> Array:
+        return _split(self._contract(block, 1), self.matrix)
+
+    def tdot(self, block: Array) -> Array:
+        return _split(self._contract(block, 0), self.matrix)
+
+    def dense(self) -> Array:
+        return _split(self.matrix, self.matrix)
 
 
 class Masked(Sampled):
@@ -19,10 +58,12 @@ class Masked(Sampled):
         return self.b.shape[-2], self.b.shape[-1]
 
     def apply(self, x: Factored) -> Array:
+        if any(axes := _axes(self.b)):
+            x = Product(*(_split(f, self.b, a) for f, a in zip(x.factors(), axes, strict=True)))
         return self._sample(x.dense())
 
     def adjoint(self, y: Array) -> Dense:
-        return Dense(self.root * y)
+        return (SplitDense if any(_axes(self.b)) else Dense)(self.root * y)
 
     def triplets(self) -> Triplets:
         rows, cols = np.nonzero(np.asarray(self.root))
@@ -32,10 +73,10 @@ class Masked(Sampled):
         return self.root * matrix
 
     def _row_sums(self, values: Array) -> Array:
-        return values.sum(1)
+        return _split(values.sum(1), values)
 
     def _sums(self, values: Array) -> tuple[Array, Array]:
-        return values.sum(1), values.sum(0)
+        return self._row_sums(values), _split(values.sum(0), values)
 
     def _transposed(self) -> "Masked":
         return Masked(self.b.T, self.root.T)
@@ -77,4 +118,5 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
         raise ValueError(f"`mask` has shape {weights.shape}, but `values` has shape {data.shape}.")
     if weights.dtype != bool:
         weights = as_real(weights, "mask", data.dtype)
-    return Masked(*map(jnp.asarray, weigh(data, weights, "mask")))
+    b, root = map(jnp.asarray, weigh(data, weights, "mask"))
+    return Masked(b, _split(root, b, *_axes(b)))

@@ -22,34 +22,34 @@ class Packed(NamedTuple):
     by_row: Side
     by_col: Side
     mirror: Any  # For each slot of `by_col`, the slot of `by_row` with the same entry.
-    slots: Any  # For each entry, in the order given, its slot of `by_row`.
+    source: Any  # For each slot of `by_row`, its entry's place in the order given; -1 if empty.
 
 
 def _segment(starts: np.ndarray, other: np.ndarray) -> tuple[Side, np.ndarray]:
-    """Cut compressed rows into segments; also return the slot of each entry."""
+    """Cut compressed rows into segments; also return which slots are filled."""
     lengths = np.diff(starts)
     pieces = -(-lengths // WIDTH)
     used = int(pieces.sum())
-    # Rounding up lets similar patterns share compiled code, lets the kernels split the segments
-    # evenly, and always leaves the last slot empty for the other side's padding to point to.
+    # Rounding up lets the kernels split the segments evenly, and always leaves the last slot empty
+    # for the other side's padding to point to.
     grain = 1 << max(0, used.bit_length() - 6)
     total = (used // grain + 1) * grain
     if total * WIDTH >= 2**31:
         raise ValueError(f"{len(other):,} entries are too many for one device: pass `mesh`.")
     owner = np.full(total, len(lengths) - 1, np.int32)
     owner[:used] = np.repeat(np.arange(len(lengths), dtype=np.int32), pieces)
-    shift = (np.cumsum(pieces) - pieces) * WIDTH - starts[:-1]
-    slots = np.repeat(shift.astype(np.int32), lengths)
-    slots += np.arange(len(other), dtype=np.int32)
-    return Side(owner, spread(other, slots, (total, WIDTH), np.int32)), slots
+    gaps = pieces * WIDTH - lengths
+    gaps[-1] += (total - used) * WIDTH
+    runs = np.column_stack([lengths, gaps]).ravel()
+    filled = np.repeat(np.tile([True, False], len(lengths)), runs).reshape(total, WIDTH)
+    return Side(owner, _place(other, filled, 0)), filled
 
 
-def spread(
-    values: Any, slots: np.ndarray, shape: tuple[int, ...], dtype: Any, fill: int = 0
-) -> np.ndarray:
-    out = np.full(shape, fill, dtype) if fill else np.zeros(shape, dtype)
-    out.reshape(-1)[slots] = values
-    return out
+def _place(values: np.ndarray, filled: np.ndarray, fill: int) -> np.ndarray:
+    # NumPy copies a mask's runs whole, which is several times as fast as a scatter.
+    out = np.full(filled.size, fill, np.int32)
+    out[filled.ravel()] = values
+    return out.reshape(filled.shape)
 
 
 def pack(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Packed:
@@ -57,16 +57,17 @@ def pack(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Packed:
     from scipy import sparse  # JAX requires it, but it is slow to import.
 
     count = len(rows)
-    order = None
+    order = np.arange(count + 1, dtype=np.int32)
     if (rows[1:] >= rows[:-1]).all():
         starts, other = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype)), cols
     else:
         # One entry per column, so that the conversion sorts by row and merges nothing.
-        every = np.arange(count + 1, dtype=np.int32)
-        grouped = sparse.csc_array((cols, rows, every), shape=(shape[0], count)).tocsr()
+        grouped = sparse.csc_array((cols, rows, order), shape=(shape[0], count)).tocsr()
         starts, other, order = grouped.indptr, grouped.data, grouped.indices
-    by_row, slots = _segment(starts, other)
+    by_row, filled = _segment(starts, other)
+    source = _place(order[:count], filled, -1)
 
+    slots = np.arange(filled.size, dtype=np.int32)[filled.ravel()]
     flipped = sparse.csr_array((slots, other, starts.astype(np.int32)), shape=shape).tocsc()
     if not flipped.has_canonical_format:
         column = np.repeat(np.arange(shape[1]), np.diff(flipped.indptr))
@@ -75,8 +76,5 @@ def pack(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Packed:
             f"`rows` and `cols` give the position ({flipped.indices[first]}, {column[first]}) "
             "more than once. Combine duplicates first, for example by their mean."
         )
-    by_col, col_slots = _segment(flipped.indptr, flipped.indices)
-    mirror = spread(flipped.data, col_slots, by_col.other.shape, np.int32, by_row.other.size - 1)
-    if order is not None:
-        slots = spread(slots, order, (count,), np.int32)
-    return Packed(by_row, by_col, mirror, slots)
+    by_col, filled = _segment(flipped.indptr, flipped.indices)
+    return Packed(by_row, by_col, _place(flipped.data, filled, source.size - 1), source)

@@ -30,7 +30,8 @@ def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
         return t * (c1 + t * (c2 + t * (c3 + t * c4)))
 
     grid = 2 ** (jnp.arange(-60, 36, dtype=c1.dtype) / 4)
-    t = grid[jnp.argmin(value(grid))]
+    values = value(grid)
+    t = jnp.max(jnp.where(values == jnp.nanmin(values), grid, 0))
     slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
     polished = t - divide(slope, 2 * c2 + t * (6 * c3 + t * 12 * c4))
     t = jnp.where(value(polished) < value(t), polished, t)
