@@ -17,8 +17,10 @@ from jaxsvt._fit.units import Units, by_line, rms
 
 _CHUNK = 2**18  # Numbers in the blocks that are inverted at one time.
 _MOST_STEPS = 200
-# It has settled when a step moves the gaps by this share of their standard deviation.
-_SETTLED = 0.02
+# It has settled when a step changes the variance of a gap by this share, on average.
+_SETTLED = 0.003
+# EM creeps where most rows miss what would tell, so its steps are stretched. Below 2 is stable.
+_RELAX = 1.6
 # Entries' worth of belief that a row varies as much as the others.
 _ALIKE = 8.0
 
@@ -67,23 +69,29 @@ def _steps(table: np.ndarray) -> Iterator[tuple[_Normal, float]]:
     """EM until it settles. Gives each estimate, and the typical deviation of a gap under it."""
     table = table[:: _stride(*table.shape)]
     table = table[~np.isnan(table).all(axis=1)]
-    (m, n), filled = table.shape, np.nan_to_num(table)
+    (m, n), gaps, filled = table.shape, np.isnan(table), np.nan_to_num(table)
     # A constant column has to keep some variance, or another value in it would throw its row off.
     floor = np.where(np.fmax.reduce(table) > np.fmin.reduce(table), 1e-6, 1.0)
-    normal = _Normal(np.zeros(n), (filled.T @ filled + np.diag(np.isnan(table).sum(0) + 1)) / m)
-    blocks = list(_blocks(np.isnan(table)))
+    normal = _Normal(np.zeros(n), (filled.T @ filled + np.diag(gaps.sum(0) + 1)) / m)
+    blocks, logs = list(_blocks(gaps)), np.zeros(gaps.sum())
     for step in range(_MOST_STEPS):
-        centred, _, total = _condition(table, blocks, normal)
-        before, filled = filled, centred + normal.mean
-        # The prior is n rows in which each column is only its own unexplained part. It shrinks
+        centred, variances, total = _condition(table, blocks, normal)
+        mean = normal.mean + centred.mean(axis=0)
+        # The prior is n / 2 rows in which each column is only its own unexplained part. It shrinks
         # partial correlations, so a column that the others determine stays sharp.
         own = 1 / np.diag(np.linalg.inv(normal.cov))
         centred -= centred.mean(axis=0)
-        scatter = centred.T @ centred + (total + total.T) / 2 + np.diag(n * own + floor)
-        normal = _Normal(filled.mean(axis=0), scatter / (m + n))
+        scatter = centred.T @ centred + (total + total.T) / 2 + np.diag(n / 2 * own + floor)
+        # The step as ratios of variances, where a stretched one stays positive definite.
+        root = np.linalg.cholesky(normal.cov)
+        inverse = np.linalg.inv(root)
+        ratios, turn = np.linalg.eigh(inverse @ scatter @ inverse.T / (m + n / 2))
+        root = root @ turn * ratios ** (_RELAX / 2 if step > 2 else 0.5)
+        normal = _Normal(mean, root @ root.T)
         yield normal, float(np.sqrt(own.mean()))
-        moves = np.square(filled - before).sum(axis=0) / (np.diag(total) + 1e-300)
-        if step and moves.mean() < _SETTLED**2:
+        before, logs = logs, np.log(variances[gaps])
+        # With no gaps, only the prior has to settle.
+        if np.abs(logs - before if len(logs) else ratios - 1).mean() < _SETTLED:
             return
 
 

@@ -76,6 +76,7 @@ class Model:
         error: The estimated root-mean-square error on unseen entries, in the data's units.
         wobble: The standard error of `error`, as a share of it.
         converged: Whether the fit settled before it ran out of sweeps.
+        dtype: The type of `x`, where JAX allows it.
         history: The measure of error that the fit watched, after each sweep.
     """
 
@@ -89,6 +90,7 @@ class Model:
     error: float = 0.0
     wobble: float = 0.0
     converged: bool = True
+    dtype: Any = np.float64
     history: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))
 
     def replace(self, **changes: Any) -> Self:
@@ -112,7 +114,7 @@ class Model:
 
     def _factors(self, rows: np.ndarray, units: Units) -> tuple[np.ndarray, np.ndarray]:
         """Factors in the data's units, for these row means."""
-        pair = list(factors(rows, self.cols.mean, np))
+        pair = list(factors(rows, self.cols.mean))
         axis = units.axis or 0
         pair[axis] *= units.scale[:, None]
         pair[axis][:, 1 - axis] += units.centre  # The place of this side's offset.
@@ -128,7 +130,7 @@ class Model:
         sizes = [magnitude(f) for f in self._pair]
         (p, a), (q, b) = (np.linalg.qr(f / s) for f, s in zip(self._pair, sizes, strict=True))
         u, s, vt = np.linalg.svd(a @ b.T, full_matrices=False)
-        dtype = jax.dtypes.canonicalize_dtype(self.rows.cov.dtype)
+        dtype = jax.dtypes.canonicalize_dtype(self.dtype)
         s = s * sizes[0] * sizes[1]
         # Offsets that the data do not call for end far below the noise, but not at zero.
         unseen = 0.1 * self.noise**0.5 * self.units.scale.min() * sum(np.sqrt(self.shape))
@@ -177,7 +179,7 @@ class Model:
         size, prior = self.rank + 1, self.rows.prior_mean
         place = triangle(size)[2]
         cov = self.cols.cov[used] if self.cols.packed else np.zeros((1, place.max() + 1))
-        f, second, cross = moments(Lines(self.cols.mean[used], cov), np)
+        f, second, cross = moments(Lines(self.cols.mean[used], cov))
         # Scaled by the prior, the system stays regular where a prior variance is zero.
         root = np.sqrt(self.rows.prior_var / max(self.noise, 1e-13))
         means, step = np.empty((new.shape[0], size)), max(1, 4 * _CHUNK // size**2)

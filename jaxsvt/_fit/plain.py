@@ -44,18 +44,18 @@ def from_matrix(
         return Side(mean, cov.astype(x.s.dtype), np.ones(len(count)), np.zeros_like(var), var)
 
     m, n = map(len, counts)
-    return Model(side(x.u, counts[0], n), side(x.v, counts[1], m), noise, Units.shared(0, unit))
+    rows, cols = side(x.u, counts[0], n), side(x.v, counts[1], m)
+    return Model(rows, cols, noise, Units.shared(0, unit), dtype=x.s.dtype)
 
 
 def fit_constant(layout: Layout) -> Model:
     """The model of data whose entries are all the same."""
     zero = np.zeros(1)
     rows, cols = (
-        Side(np.zeros((n, 1)), np.zeros((n, 1), layout.dtype), np.ones(n), zero, zero)
-        for n in layout.data.shape
+        Side(np.zeros((n, 1)), np.zeros((n, 1)), np.ones(n), zero, zero) for n in layout.data.shape
     )
     units = Units.shared(layout.data.values[0], magnitude(layout.data.values))
-    return Model(rows, cols, 0.0, units, "a constant")
+    return Model(rows, cols, 0.0, units, "a constant", dtype=layout.dtype)
 
 
 def _residual(x: LowRank, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> np.ndarray:

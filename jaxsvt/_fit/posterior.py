@@ -9,16 +9,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxsvt._linalg import divide, matmul
+from jaxsvt._fit.backend import compiled, in_chunks, invert, namespace
 from jaxsvt._lowrank import Product
-from jaxsvt._problems.base import Sampled
-
-_CHUNK = 2**17  # Numbers in the covariances that are unpacked at one time.
 
 
 class Lines(NamedTuple):
@@ -58,9 +52,9 @@ def triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return i, j, place
 
 
-def moments(lines: Lines, xp: Any = jnp) -> tuple[Any, Any, Any]:
+def moments(lines: Lines) -> tuple[Any, Any, Any]:
     """`E[f]`, packed `E[f fᵀ]` and `E[f c]`: the other side regresses `x - c` on `f = (1, v)`."""
-    size = lines.mean.shape[1]
+    xp, size = namespace(lines.mean), lines.mean.shape[1]
     i, j, place = triangle(size)
     factor = np.arange(size) > 0
     f = xp.where(factor, lines.mean, 1)
@@ -68,110 +62,94 @@ def moments(lines: Lines, xp: Any = jnp) -> tuple[Any, Any, Any]:
     return f, second, f * lines.mean[:, :1] + xp.where(factor, lines.cov[:, place[0]], 0)
 
 
-def factors(rows: Any, cols: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def factors(rows: Any, cols: Any) -> tuple[Any, Any]:
     """The model as `left @ right.T`, from the means of both sides."""
+    xp = namespace(rows)
     ones = [xp.ones_like(side[:, :1]) for side in (rows, cols)]
     return xp.hstack([ones[0], rows]), xp.hstack([cols[:, :1], ones[1], cols[:, 1:]])
-
-
-def _each(fn: Callable[..., Any], size: int, *arrays: Array) -> Any:
-    """Map over lines, a chunk at a time.
-
-    The last chunk overlaps the one before. `lax.map` would run its remainder beside the loop, and
-    two batched LAPACK calls at once can deadlock the CPU's thread pool.
-    """
-    count = len(arrays[0])
-    chunks = -(-count // max(1, _CHUNK // size**2))
-    length = -(-count // chunks)
-
-    def step(index: Array, out: Any) -> Any:
-        start = index * length
-        found = jax.vmap(fn)(*(lax.dynamic_slice_in_dim(a, start, length) for a in arrays))
-        return jax.tree.map(
-            lambda o, f: lax.dynamic_update_slice_in_dim(o, f, start, 0), out, found
-        )
-
-    shapes = jax.eval_shape(jax.vmap(fn), *arrays)
-    return lax.fori_loop(0, chunks, step, jax.tree.map(jnp.zeros_like, shapes))
 
 
 def _turn(lines: Lines, prior: Prior) -> Lines:
     size = len(prior.mean)
     i, j, place = triangle(size)
-    cov = _each(lambda c: matmul(prior.turn.T, matmul(c[place], prior.turn))[i, j], size, lines.cov)
-    return Lines(matmul(lines.mean, prior.turn) + prior.shift, cov)
+
+    def some(cov: Any) -> tuple[Any]:
+        return (((cov[:, place] @ prior.turn).mT @ prior.turn)[:, i, j],)
+
+    return Lines(lines.mean @ prior.turn + prior.shift, *in_chunks(some, size, lines.cov))
 
 
-def _given_neighbours(means: Array, prior: Prior, noise: Array) -> tuple[Array, Array]:
+def _given_neighbours(means: Any, prior: Prior, noise: Any) -> tuple[Any, Any]:
     """The prior of each line given the two beside it: its precision times `noise`, and its mean."""
-    padded = jnp.pad(means - prior.mean, ((1, 1), (0, 0)))
-    present = jnp.pad(jnp.ones_like(means[:, :1]), ((1, 1), (0, 0)))
+    xp = namespace(means)
+    padded = xp.pad(means - prior.mean, ((1, 1), (0, 0)))
+    present = xp.pad(xp.ones_like(means[:, :1]), ((1, 1), (0, 0)))
     weight = 1 + prior.link**2 * (present[:-2] + present[2:] - 1)
     centres = prior.mean + prior.link * (padded[:-2] + padded[2:]) / weight
     return noise * weight / (prior.var * (1 - prior.link**2)), centres
 
 
 def _update(
-    weights: Callable[[Array], Array],
-    values: Callable[[Array], Array],
-    old: Array,
+    weights: Callable[[Any], Any],
+    values: Callable[[Any], Any],
+    old: Any,
     other: Lines,
     prior: Prior,
-    noise: Array,
-    relax: Array,
-) -> tuple[Lines, Array, Array]:
+    noise: Any,
+    relax: Any,
+) -> tuple[Lines, Any, Any]:
     """Each line's best posterior, its covariance with a neighbour, and its degrees of freedom."""
-    size = len(prior.mean)
+    xp, size = namespace(old), len(prior.mean)
     i, j, place = triangle(size)
     f, second, cross = moments(other)
     ridges, centres = _given_neighbours(old, prior, noise)
     pull = 2 * prior.link / (1 + prior.link**2)
-    identity = jnp.eye(size, dtype=old.dtype)
+    identity = np.eye(size, dtype=old.dtype)
     # Rounding must not make a matrix indefinite. As a damping of the step, this biases nothing.
-    damping = 1 + identity * (4 * size**0.5 * jnp.finfo(old.dtype).eps)
+    damping = 1 + identity * (4 * size**0.5 * np.finfo(old.dtype).eps)
 
-    def one(gram: Array, target: Array, mean: Array, ridge: Array) -> tuple[Array, ...]:
-        precision = gram[place] + identity * ridge
-        lower = lax.linalg.cholesky(precision * damping, symmetrize_input=False)
-        root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-        inverse = matmul(root.T, root)
-        slope = target - jnp.sum(precision * mean, axis=1)
-        step = jnp.sum(inverse * slope, axis=1)
-        led = jnp.diagonal(inverse) * ridge
+    def some(gram: Any, target: Any, mean: Any, ridge: Any) -> tuple[Any, ...]:
+        precision = gram[:, place] + identity * ridge[:, None]
+        inverse = invert(precision * damping)
+        slope = target - xp.sum(precision * mean[:, None], axis=2)
+        step = xp.sum(inverse * slope[:, None], axis=2)
+        packed = inverse[:, i, j]
+        own = packed[:, np.diag(place)]
         # Neighbours move at once, so a line that mostly follows them must not overshoot.
-        tied = jnp.minimum(led * pull, 0.9999)
-        pace = relax / (1 + (relax - 1) * jnp.max(tied))
+        tied = xp.minimum(own * ridge * pull, 0.9999)
+        pace = relax / (1 + (relax - 1) * tied.max(axis=1, keepdims=True))
         # They are uncertain too. This is exact for a long chain of lines that are equally sure.
-        slack = jnp.sqrt(1 - tied**2)
-        cov = noise * inverse * lax.rsqrt(jnp.outer(slack, slack))
-        shared = jnp.diagonal(cov) * tied / (1 + slack)
-        return mean + pace * step, cov[i, j], shared, jnp.sum(1 - led)
+        slack = xp.sqrt(1 - tied**2)
+        wider = xp.sqrt(noise / slack)
+        shared = own * wider**2 * tied / (1 + slack)
+        cov = packed * wider[:, i] * wider[:, j]
+        return mean + pace * step, cov, shared, xp.sum(1 - own * ridge, axis=1)
 
     targets = values(f) - weights(cross) + ridges * centres
-    mean, cov, shared, used = _each(one, size, weights(second), targets, old, ridges)
+    mean, cov, shared, used = in_chunks(some, size, weights(second), targets, old, ridges)
     return Lines(mean, cov), shared, used
 
 
-def _summarize(lines: Lines, shared: Array, counts: Array, squares: Array, free: Array) -> Summary:
+def _summarize(lines: Lines, shared: Any, counts: Any, squares: Any, free: Any) -> Summary:
+    xp = namespace(shared)
     # An empty line only echoes the prior, and would slow its learning.
     share = (counts > 0).astype(counts.dtype)
     share = share / share.sum()
-    mean = matmul(share, lines.mean)
-    centred = lines.mean - mean
-    within = matmul(share, lines.cov)[triangle(len(mean))[2]]
-    scaled = centred * jnp.sqrt(share)[:, None]
-    lagged = matmul(scaled[:-1].T, scaled[1:]) + jnp.diag(matmul(share, shared))
-    return Summary(mean, matmul(scaled.T, scaled), within, lagged, squares, free)
+    mean = share @ lines.mean
+    scaled = (lines.mean - mean) * xp.sqrt(share)[:, None]
+    within = (share @ lines.cov)[triangle(len(mean))[2]]
+    lagged = scaled[:-1].T @ scaled[1:] + xp.diag(share @ shared)
+    return Summary(mean, scaled.T @ scaled, within, lagged, squares, free)
 
 
-@jax.jit
+@compiled
 def sweep(
-    problem: Sampled,
-    counts: tuple[Array, Array],
+    problem: Any,
+    counts: tuple[Any, Any],
     sides: tuple[Lines, Lines],
     priors: tuple[Prior, Prior],
-    noise: Array,
-    relax: Array,
+    noise: Any,
+    relax: Any,
 ) -> tuple[tuple[Lines, Lines], tuple[Summary, Summary]]:
     """Move to the priors' basis, then update the longer side and the shorter one.
 
@@ -183,6 +161,7 @@ def sweep(
         noise: The variance of an entry of weight one.
         relax: How far the means step; 1 is the exact update, and below 2 is still an ascent.
     """
+    xp = namespace(problem.b)
     weights, values = problem.adjoint(problem.root), problem.adjoint(problem.b)
     products = (weights.dot, values.dot), (weights.tdot, values.tdot)
     long = int(problem.shape[1] > problem.shape[0])
@@ -190,13 +169,14 @@ def sweep(
     new, shared, left = {}, {}, {}
     for axis in (long, 1 - long):
         prior = priors[axis]
-        old = matmul(sides[axis].mean, prior.turn) + prior.shift
+        old = sides[axis].mean @ prior.turn + prior.shift
         other, shared[axis], used = _update(*products[axis], old, other, prior, noise, relax)
         new[axis] = other
-        left[axis] = jnp.maximum(1 - divide(used, counts[axis]), 0.02)[:, None]
+        left[axis] = xp.maximum(1 - used / xp.maximum(counts[axis], 1), 0.02)[:, None]
 
     residual = problem.b - problem.apply(Product(*factors(new[0].mean, new[1].mean)))
-    squares = problem._sums(jnp.square(residual))
-    free = problem._sums(divide(problem.apply(Product(left[0], left[1])), problem.root))
+    squares = problem._sums(xp.square(residual))
+    root = xp.where(problem.root > 0, problem.root, 1)
+    free = problem._sums(problem.apply(Product(left[0], left[1])) / root)
     rows, cols = (_summarize(new[a], shared[a], counts[a], squares[a], free[a]) for a in (0, 1))
     return (new[0], new[1]), (rows, cols)

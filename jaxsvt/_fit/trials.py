@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsvt._fit.backend import HostProblem
 from jaxsvt._fit.model import Model
 from jaxsvt._fit.observed import Observed
 from jaxsvt._fit.units import rms
@@ -16,6 +17,8 @@ Report = Callable[[int, int, float], None]
 
 # From this observed share upwards, dense products beat the sparse kernels.
 _DENSE = 0.04
+# Up to this many entries and cells, NumPy finishes a fit before JAX has compiled it.
+_SMALL = 20_000, 2**16
 # With fewer entries than this, none can be spared and a few would tell nothing.
 _FEWEST = 30
 # Held-out entries that give an error estimate good to a few percent.
@@ -28,6 +31,7 @@ class Layout:
     def __init__(self, data: Observed) -> None:
         self.data = data
         self.dtype = jax.dtypes.canonicalize_dtype(data.values.dtype)
+        self.small = len(data.values) <= _SMALL[0] and data.shape[0] * data.shape[1] <= _SMALL[1]
         self._packed: Any = None
 
     def problem(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
@@ -50,6 +54,18 @@ class Layout:
         return self._packed.with_values(
             values, np.ones(len(rows), bool) if weights is None else weights
         )
+
+    def for_sweeps(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
+        """Like `problem`, but in NumPy and float64 if it is small."""
+        if not self.small:
+            return self.problem(values, without)
+        rows, cols, _, shape, weights = self.data
+        b, root = np.zeros((2, *shape))
+        root[rows, cols] = 1 if weights is None else np.sqrt(weights)
+        if without is not None:
+            root[rows[without], cols[without]] = 0
+        b[rows, cols] = values
+        return HostProblem(root * b, root)
 
     def counts(self, without: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         """The number of entries in each row and in each column."""

@@ -54,7 +54,7 @@ def _trial(
 ) -> Trial:
     """Sweep until the held-out error, or the noise if nothing is held out, no longer falls."""
     data = layout.data
-    problem, counts = layout.problem(units.standardize(data), held), layout.counts(held)
+    problem, counts = layout.for_sweeps(units.standardize(data), held), layout.counts(held)
     test = subset(data, slice(0) if held is None else held)
     truth, scale = units.standardize(test), units.at(test.rows, test.cols)[1]
     weight = 1 if held is None else importance(test)
@@ -63,7 +63,7 @@ def _trial(
     best, lowest, mark, marked, settled = None, np.inf, np.inf, 0, False
     for step, state in enumerate(itertools.islice(sweeps(problem, counts, first), _MOST_SWEEPS), 1):
         rows, cols = (np.asarray(side.mean) for side in state.sides)
-        left, right = factors(rows[test.rows], cols[test.cols], np)
+        left, right = factors(rows[test.rows], cols[test.cols])
         errors = (truth - np.sum(left * right, axis=1, dtype=float)) * weight
         score = state.noise**0.5 if held is None else rms(errors)
         history.append(score * rms(units.scale) if held is None else rms(errors * scale))
@@ -77,7 +77,7 @@ def _trial(
         lowest = min(lowest, score)
         if score < mark * (1 - _GAIN):
             mark, marked = score, step
-        if settled := step - marked >= max(3, marked // 4) or score**2 < noise_floor(layout.dtype):
+        if settled := step - marked >= max(3, marked // 4) or score**2 < noise_floor(problem.dtype):
             break
     if best is None:
         raise ValueError("The fit overflowed at once: the weights of `data` span too wide a range.")
@@ -135,7 +135,7 @@ def try_factors(
         return Model(*finish(state, layout.counts(without), kept), state.noise, units)
 
     def test(fold: np.ndarray) -> Misses:
-        problem, counts, state = layout.problem(values, fold), layout.counts(fold), None
+        problem, counts, state = layout.for_sweeps(values, fold), layout.counts(fold), None
         for width, count in trial.plan:
             state = widen(problem, len(values), state, width)
             state = _last(sweeps(problem, counts, state), count, state)
@@ -143,7 +143,7 @@ def try_factors(
         return Misses.of(model(state, fold), subset(data, fold))
 
     def with_all() -> Model:
-        states = sweeps(layout.problem(values), layout.counts(), trial.state)
+        states = sweeps(layout.for_sweeps(values), layout.counts(), trial.state)
         state = _last(states, _LAST_SWEEPS, trial.state)
         # Data with next to no noise can take a leap from the entries that were held out.
         for _ in range(_MOST_SWEEPS // _LAST_SWEEPS):

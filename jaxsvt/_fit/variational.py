@@ -1,19 +1,15 @@
 """Learn the priors and the noise between sweeps. Small work, done on the host in float64."""
 
-import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxsvt._fit.backend import compiled
 from jaxsvt._fit.model import Side
 from jaxsvt._fit.posterior import Lines, Prior, Summary, factors, sweep, triangle
-from jaxsvt._linalg import orthonormalize
 from jaxsvt._lowrank import Product
-from jaxsvt._problems.base import Sampled
 
 # A component that starts under too much noise is switched off for good, so start from little.
 _FIRST_NOISE = 0.1
@@ -25,8 +21,6 @@ _ALIKE = 8.0
 # Standard errors by which neighbours must be alike before their order counts.
 _CHANCE = 4.0
 _MOST_LINK = 0.99
-# Sweeps from two threads at once could deadlock the CPU's pool in batched LAPACK calls.
-_TURN = threading.Lock()
 
 
 class State(NamedTuple):
@@ -38,35 +32,31 @@ class State(NamedTuple):
     summaries: tuple[Summary, ...] = ()
 
 
-@jax.jit
-def _leading(problem: Sampled, model: Product, block: Array) -> tuple[Array, Array]:
-    """An orthonormal `q` for the leading subspace of the residual `r`, and `rᵀ q`."""
+@compiled
+def _power(problem: Any, model: Product, block: Any) -> tuple[Any, Any]:
+    """`rᵀ block` and `r rᵀ block`, for the model's residual `r`."""
     residual = problem.adjoint(problem.b - problem.apply(model))
-
-    def power(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        q = orthonormalize(residual.dot(pair[1]))
-        return q, residual.tdot(q)
-
-    return lax.fori_loop(
-        0, 4, power, (jnp.zeros_like(block, shape=(len(model.left), block.shape[1])), block)
-    )
+    image = residual.tdot(block)
+    return image, residual.dot(image)
 
 
-def _blank(problem: Sampled) -> State:
+def _blank(problem: Any) -> State:
     """The state with offsets alone, all zero."""
     rows, cols = (Lines(*np.zeros((2, count, 1), problem.dtype)) for count in problem.shape)
     prior = Prior(np.zeros(1), np.ones(1), np.eye(1), np.zeros(1), np.zeros(1))
     return State((rows, cols), (prior, prior), _FIRST_NOISE)
 
 
-def widen(problem: Sampled, count: int, state: State | None, width: int) -> State:
+def widen(problem: Any, count: int, state: State | None, width: int) -> State:
     """Add components up to `width`: the leading ones of the residual at the `count` entries."""
     state = state or _blank(problem)
     means = [np.asarray(side.mean) for side in state.sides]
     extra = width + 1 - means[0].shape[1]
-    block = np.random.default_rng(0).standard_normal((len(means[1]), extra)).astype(problem.dtype)
-    with _TURN:
-        q, image = map(np.asarray, _leading(problem, Product(*factors(*means, np)), block))
+    model = Product(*factors(*means))
+    block = np.random.default_rng(0).standard_normal((len(means[0]), extra)).astype(problem.dtype)
+    for _ in range(4):
+        q = np.linalg.qr(block)[0]
+        image, block = map(np.asarray, _power(problem, model, q))
     v, s, turn = np.linalg.svd(image, full_matrices=False)
     s = np.maximum(s / count**0.5, 1e-3 * state.noise**0.5).astype(problem.dtype)
 
@@ -119,18 +109,17 @@ def noise_floor(dtype: Any) -> float:
     return float(np.finfo(dtype).eps) ** 1.4
 
 
-def sweeps(problem: Sampled, counts: tuple[np.ndarray, ...], state: State) -> Iterator[State]:
+def sweeps(problem: Any, counts: tuple[np.ndarray, ...], state: State) -> Iterator[State]:
     """The states after each further sweep. It ends only if the arithmetic breaks down."""
     dtype = problem.dtype
     long = int(problem.shape[1] > problem.shape[0])
-    sizes = jax.device_put(tuple(c.astype(dtype) for c in counts))
+    sizes = tuple(c.astype(dtype) for c in counts)
     while True:
         relax = _RELAX if state.summaries else 1.0
         given = jax.tree.map(lambda a: np.asarray(a, dtype), (state.priors, state.noise, relax))
         sides = [s._replace(cov=None) if a == long else s for a, s in enumerate(state.sides)]
-        with _TURN:
-            found, summaries = sweep(problem, sizes, tuple(sides), *given)
-            summaries = jax.tree.map(lambda a: np.asarray(a, float), summaries)
+        found, summaries = sweep(problem, sizes, tuple(sides), *given)
+        summaries = jax.tree.map(lambda a: np.asarray(a, float), summaries)
         if not all(np.isfinite(a).all() for a in jax.tree.leaves(summaries)):
             return
         # MacKay's update. That of EM falls so slowly that small components die on the way.

@@ -1,0 +1,109 @@
+"""`complete` with no tuning: error, intervals and time, beside its peers.
+
+    python -m benchmarks.accuracy --data DIR [--only real tables noiseless]
+
+DIR holds `real_cases.py` and its data. The peers are cmfrec and scikit-learn.
+"""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+
+import jaxsvt
+from benchmarks.common import freedom, once, table, timed
+
+PENALTIES = np.geomspace(0.1, 20, 9)
+
+
+def rms(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def coverage(fit: jaxsvt.Completion, rows: Any, cols: Any, truth: Any) -> str:
+    return f"{np.mean(np.abs(fit.predict(rows, cols) - truth) <= 1.645 * fit.std(rows, cols)):.1%}"
+
+
+def cmfrec_search(train: np.ndarray, rows: Any, cols: Any, truth: Any) -> float:
+    """The least error over nine penalties, chosen on the held-out entries themselves."""
+    from cmfrec import CMF
+
+    known, scale = np.nonzero(~np.isnan(train)), np.nanstd(train)
+    data = sparse.coo_matrix((train[known] / scale, known), train.shape)
+    models = (CMF(k=60, niter=20, lambda_=float(p), verbose=False).fit(data) for p in PENALTIES)
+    return min(rms(scale * model.predict(rows, cols) - truth) for model in models)
+
+
+def real(cases: Any) -> Iterator[list[Any]]:
+    for name in cases.CASES:
+        train, (rows, cols, truth) = cases.load(name)
+        fit, seconds, compilation = timed(partial(jaxsvt.complete, train), repeats=1)
+        peer, peer_seconds = once(partial(cmfrec_search, train, rows, cols, truth))
+        errors = (f"{e:#.4g}" for e in (rms(fit.predict(rows, cols) - truth), fit.error, peer))
+        yield [name, *errors, coverage(fit, rows, cols, truth), seconds, compilation, peer_seconds]
+
+
+def tables() -> Iterator[list[Any]]:
+    from sklearn import datasets
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer, KNNImputer
+
+    for name in ("iris", "wine", "diabetes", "breast_cancer", "digits"):
+        full = getattr(datasets, f"load_{name}")().data
+        rows, cols = np.nonzero(np.random.default_rng(0).random(full.shape) < 0.2)
+        # Pixels share a unit, and some never vary.
+        scale = np.full(64, full.std()) if name == "digits" else full.std(axis=0)
+        train = full.copy()
+        train[rows, cols] = np.nan
+        fit = jaxsvt.complete(train)
+        peers = KNNImputer(), IterativeImputer(random_state=0)
+        found = [fit.filled / scale, *(peer.fit_transform(train / scale) for peer in peers)]
+        errors = (f"{rms((filled - full / scale)[rows, cols]):.3f}" for filled in found)
+        yield [name, *errors, coverage(fit, rows, cols, full[rows, cols])]
+
+
+def noiseless(trials: int = 7) -> Iterator[list[Any]]:
+    for ratio in (2.0, 1.75, 1.5):
+        errors = []
+        for seed in range(trials):
+            rng = np.random.default_rng(seed)
+            u, v = np.linalg.qr(rng.standard_normal((2, 300, 5)))[0]
+            truth = u * np.geomspace(100, 1, 5) @ v.T
+            known = rng.permutation(truth.size).reshape(truth.shape) < ratio * freedom(300, 5)
+            with jax.enable_x64():
+                filled = jaxsvt.complete(np.where(known, truth, np.nan)).filled
+            errors.append(rms(filled - truth) / rms(truth))
+        yield [ratio, np.median(errors), f"{np.sum(np.less(errors, 1e-4))} of {trials}"]
+
+
+def main() -> None:
+    parts = ["real", "tables", "noiseless"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", help="the folder that holds real_cases.py")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if "real" in options.only:
+        if not options.data:
+            parser.error("the real cases need --data")
+        sys.path.insert(0, options.data)
+        errors = ["RMSE", "Its own estimate", "cmfrec's best RMSE", "In the 90% interval"]
+        header = ["Case", *errors, "Seconds", "Compilation", "cmfrec's seconds"]
+        table("Real data", header, real(importlib.import_module("real_cases")))
+    if "tables" in options.only:
+        header = ["Table", "complete", "KNNImputer", "IterativeImputer", "In the 90% interval"]
+        table("scikit-learn's tables, 20% hidden: RMSE in standard deviations", header, tables())
+    if "noiseless" in options.only:
+        header = ["Entries per degree of freedom", "Median error", "Below 1e-4"]
+        table("Noiseless 300 x 300, rank 5, spread over a factor of 100", header, noiseless())
+
+
+if __name__ == "__main__":
+    main()
