@@ -11,6 +11,7 @@ from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.implicit import balanced
 from jaxsvt._solvers.krylov import conjugate_gradients
+from jaxsvt._solvers.meshes import while_loop
 from jaxsvt._solvers.solution import Solution
 from jaxsvt._threshold.derivative import carry_by_factors
 
@@ -61,7 +62,7 @@ def debiased(solution: Solution, problem: Problem) -> Solution:
         return free ^ (jnp.arange(len(s)) == last), wrong.any(), count + 1
 
     start = (kept, jnp.array(True), jnp.int32(0))
-    free, _, _ = lax.while_loop(lambda c: c[1] & (c[2] < 8 * len(kept)), exchange, start)
+    free, _, _ = while_loop(lambda c: c[1] & (c[2] < 8 * len(kept)), exchange, start)
     s = jnp.maximum(fit(x, problem, free), 0)
     s = jnp.where(kept.any(), s, x.s)  # Bad input keeps its zero matrix and its NaN derivative.
     order = jnp.argsort(-s)

@@ -15,6 +15,7 @@ from jaxsvt._problems import Problem
 from jaxsvt._progress import Bar
 from jaxsvt._solvers.implicit import Rule, attach, spoil
 from jaxsvt._solvers.loop import GROWING, REHEARSALS, RUNNING, Loop, Run, iterate
+from jaxsvt._solvers.meshes import on_its_mesh
 from jaxsvt._solvers.rooms import move, plan, stepping_room
 from jaxsvt._solvers.solution import Solution, State, Status
 from jaxsvt._threshold import Search
@@ -150,6 +151,7 @@ class _Terminal:
 _TERMINAL = _Terminal()
 
 
+@on_its_mesh
 def run(
     method: Method,
     problem: Problem,

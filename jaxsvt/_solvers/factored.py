@@ -11,6 +11,7 @@ from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.implicit import balanced, factored_gradient, inverse_diagonal
 from jaxsvt._solvers.krylov import add_scaled, inner, times
+from jaxsvt._solvers.meshes import while_loop
 from jaxsvt._threshold.derivative import Pair
 
 
@@ -84,5 +85,5 @@ def refine(
     residual = problem.b / unit - problem.apply(Product(*start))
     first = turn(_Descent(start, residual, zeros, zeros, jnp.zeros_like(mu), jnp.int32(0)))
     enough = jnp.maximum(jnp.square(goal / unit), gain**2 * move(first))
-    last = lax.while_loop(lambda c: (move(c) > enough) & (c.count <= max_steps), step, first)
+    last = while_loop(lambda c: (move(c) > enough) & (c.count <= max_steps), step, first)
     return Product(last.factors[0] * unit, last.factors[1]), last.residual * unit

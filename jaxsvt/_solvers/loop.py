@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsvt._linalg import differentiate_as
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.batching import in_chunks, worst
+from jaxsvt._solvers.meshes import while_loop
 from jaxsvt._solvers.solution import Status
 from jaxsvt._tree import select
 
@@ -78,7 +79,7 @@ def _while(loop: Loop, run: Run, *inputs: Any) -> Run:
             jax.debug.callback(lambda step, error: report(int(step), float(error)), *figures)
         return run
 
-    return lax.while_loop(lambda run: run.status == RUNNING, body, run)
+    return while_loop(lambda run: run.status == RUNNING, body, run)
 
 
 def _scan(loop: Loop, bound: int, run: Run, *inputs: Any) -> Run:

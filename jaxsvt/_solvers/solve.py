@@ -28,6 +28,7 @@ from jaxsvt._solvers.continuation import (
 from jaxsvt._solvers.driver import Init, Method, Progress, check_problem, run
 from jaxsvt._solvers.factored import refine
 from jaxsvt._solvers.fpc import default_tol, fpc
+from jaxsvt._solvers.meshes import while_loop
 from jaxsvt._solvers.proximal import Step, first_step_size, proximal_step
 from jaxsvt._solvers.rooms import with_columns
 from jaxsvt._solvers.solution import Solution, State
@@ -111,7 +112,7 @@ def _step(state: SolveState, problem: Problem) -> SolveState:
 
     zero = jnp.zeros_like(safe)
     start = (Step(state.x, state.search, residual, zero, zero), state.delta, zero, jnp.array(True))
-    step, delta, _, _ = lax.while_loop(lambda carry: carry[3], attempt, start)
+    step, delta, _, _ = while_loop(lambda carry: carry[3], attempt, start)
     within, error = judge(state.replace(delta=delta), step, problem)
     if most is not None:
         held_back = (step.search.rank == most) & (step.search.nearest > 1)
