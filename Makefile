@@ -16,11 +16,11 @@ lint: .venv/.has-dev
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m mypy jaxsvt
 
-# Without --inplace the stored notebooks stay as they are.
+# Without --inplace the stored notebooks stay as they are. TRIALS shortens the phase transition.
 notebooks: .venv/.has-dev
 	@for notebook in $(wildcard notebooks/*.ipynb); do \
 		echo "$$notebook"; \
-		PATH="$(CURDIR)/$(BIN):$$PATH" OPENBLAS_NUM_THREADS=1 \
+		PATH="$(CURDIR)/$(BIN):$$PATH" OPENBLAS_NUM_THREADS=1 TRIALS=2 \
 			$(BIN)/jupyter-execute --timeout=900 "$$notebook" || exit 1; \
 	done
 

@@ -36,7 +36,11 @@ def layer(values, mask):
 
 
 def worst_error(found, expected):
-    return float(np.max(np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(expected, axis=(1, 2))))
+    return float(
+        np.max(
+            np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(expected, axis=(1, 2))
+        )
+    )
 
 
 def against_svd(count, n):
@@ -83,7 +87,15 @@ def against_cvxpylayers(count=1024, n=32, sample=4):
 def main():
     table(
         "vmap(solve): rank 3, half observed, noise 0.1, mu = 1, float32",
-        ["problems", "ours, s", "compiling", "worst error", "100 SVD steps, s", "its error", "ratio"],
+        [
+            "problems",
+            "ours, s",
+            "compiling",
+            "worst error",
+            "100 SVD steps, s",
+            "its error",
+            "ratio",
+        ],
         (against_svd(count, n) for count, n in ((1024, 8), (1024, 32), (64, 128))),
     )
     table(

@@ -6,6 +6,21 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 
+import hypothesis  # noqa: E402
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+for name, cases in (("long", 1000), ("quick", 20)):
+    hypothesis.settings.register_profile(
+        name,
+        max_examples=cases,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=[hypothesis.HealthCheck.too_slow],
+    )
+
+
+def pytest_configure(config):
+    hypothesis.settings.load_profile(config.getoption("--hypothesis-profile") or "quick")

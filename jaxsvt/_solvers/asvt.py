@@ -20,6 +20,7 @@ from jaxsvt._solvers.proximal import (
     first_step_size,
     largest_rank,
     proximal_step,
+    weakest,
 )
 from jaxsvt._solvers.solution import Solution, State
 from jaxsvt._threshold import probe, shrink
@@ -86,14 +87,14 @@ def _tuned(state: ASVTState, step: Step, accepted: Array, problem: Problem) -> A
     """
     scales, search = state.scales, step.search
     full_step = state.delta * jnp.sqrt(scales.mean) * scales.norm(step.residual)
-    # If the rank is right, a step is at least `least` times as long as one that removed it all.
-    rank = search.rank.astype(full_step.dtype)
-    least = jnp.maximum(1 - jnp.sqrt(rank * (sum(problem.shape) - rank) / scales.count), 0.05)
-    explained = lax.stop_gradient(divide(step.length, full_step * least))
+    # If the rank is right, this is one or more.
+    explained = divide(step.length, full_step * weakest(search.rank, problem, scales))
     level = divide(state.delta * _clutter(step.residual, problem), state.tau)
     level = jnp.where(explained < 0.6, jnp.minimum(level, 1), 1)
     stalled = 0.95 * jnp.where(search.room.newton, 1, jnp.minimum(search.nearest, 1))
     level = jnp.where(explained < 0.1, jnp.minimum(level, stalled), level)
+    # A component that sits at the threshold would come and go for ever.
+    level = jnp.where(search.rank < state.search.rank, jnp.minimum(level, 0.9), level)
     # Rounded to a grid, the factor is locally constant and carries no derivative.
     factor = 2 ** (jnp.floor(32 * jnp.log2(lax.stop_gradient(jnp.maximum(level, 0.1)))) / 32)
     return state.tau * jnp.where(accepted & (search.rank < state.most) & ~search.cut, factor, 1)

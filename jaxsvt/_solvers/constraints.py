@@ -73,7 +73,7 @@ class Box(Constraint):
         bound = problem._align(given, "tolerance")
         good = (bound >= 0) & (bound < jnp.inf)
         require(good.all(), bound.min(), "`tolerance` must be finite and not negative")
-        return Box(jnp.where(good, bound, jnp.nan))
+        return Box(bound + jnp.where(good, 0, jnp.nan).astype(bound.dtype))
 
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> tuple[Array, Array]:
         lifted = problem._lift(residual)

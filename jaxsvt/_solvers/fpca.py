@@ -16,11 +16,9 @@ from jaxsvt._solvers.continuation import Penalised, first_stage, resume_stage
 from jaxsvt._solvers.driver import Init, Method, Progress, check_problem, initial_state, run
 from jaxsvt._solvers.fpc import STAGE_STEPS
 from jaxsvt._solvers.kkt import fixed_rank_rule
-from jaxsvt._solvers.proximal import largest_rank
+from jaxsvt._solvers.proximal import largest_rank, weakest
 from jaxsvt._solvers.solution import Solution, State
 from jaxsvt._threshold.sampled import column_weights, shrink_sampled
-
-_PATIENCE = 100  # Steps without a better residual that end a stage.
 
 
 class FPCAState(Penalised):
@@ -69,11 +67,16 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     weights = column_weights(draw, n, count.astype(problem.dtype))
     # The first step sees every column, and so does one whose sample could not hold the rank.
     weights = jnp.where(
-        jnp.isinf(state.stride) | (count < jnp.maximum(1.5 * state.k, 8)), 1, weights
+        jnp.isinf(state.stride) | (2 * count < jnp.maximum(3 * state.k, 16)), 1, weights
     )
     y = Sum(state.x, problem.adjoint(state.delta * (problem.b - problem.apply(state.x))))
     x, search, values = shrink_sampled(y, state.delta * state.mu, state.search, weights, state.k)
     residual = scales.relative(scales.norm(problem.b - problem.apply(x)))
+
+    # The rank rule asks for more room only now and then, so look at what the last room left out.
+    left_out = (search.nearest - 1) * state.delta * state.mu > state.cutoff * values[0]
+    full = (search.rank >= search.room.limit) & search.room.last
+    search = search.replace(cut=search.cut | full & left_out)
 
     stride = distance(*lax.stop_gradient((x, state.x)))
     rises = state.rises + (stride > state.stride).astype(jnp.int32)
@@ -81,7 +84,10 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     better = residual < 0.99 * state.best
     idle = jnp.where(better, 0, state.idle + 1)
     still = stride <= eps(problem.dtype) ** 0.75 * values[0]
-    finished = still | (idle >= _PATIENCE) | (state.stage_steps + 1 >= STAGE_STEPS)
+    # The sample keeps the iterate moving, so a stage also ends when its residual has not improved
+    # for as long as the slowest error takes to fade.
+    rate = state.delta * scales.mean * jnp.square(weakest(search.rank, problem, scales))
+    finished = still | (idle.astype(rate.dtype) * rate > 1) | (state.stage_steps + 1 >= STAGE_STEPS)
     return state.replace(
         x=x,
         search=search,

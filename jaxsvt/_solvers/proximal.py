@@ -57,6 +57,12 @@ def largest_rank(problem: Problem, scales: Scales) -> Array:
     return jnp.maximum(jnp.floor(lax.stop_gradient(root) + 1e-3), 1).astype(jnp.int32)
 
 
+def weakest(rank: Array, problem: Problem, scales: Scales) -> Array:
+    """About the least `‖A(D)‖ / (√p ‖D‖)` over changes `D` at this rank, if sampling is random."""
+    k = rank.astype(problem.dtype)
+    return jnp.maximum(1 - jnp.sqrt(k * (sum(problem.shape) - k) / scales.count), 0.05)
+
+
 class Momentum(Tree):
     previous: Factored
     age: Array  # Steps since the last restart.

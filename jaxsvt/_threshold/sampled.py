@@ -53,7 +53,9 @@ def shrink_sampled(
     left = sample.u * root
     gram = matmul(left.T, left) + jnp.diag(jnp.where(root > 0, tau / unit, 1))
     x = decompose(Product(matmul(left, jnp.linalg.inv(gram)) * unit, image * root), rank)
-    spare = noise(len(image), room.width, image.dtype)[:, image.shape[1] :]
-    basis = jnp.hstack([image, spare])
+    # Vectors past the rank carry no derivative, so they must not steer the next step.
+    spare = noise(len(image), room.width, image.dtype)
+    basis = jnp.hstack([image, spare[:, image.shape[1] :]])
+    basis = jnp.where(jnp.arange(room.width) < rank, basis, spare)
     after = after.replace(basis=divide(basis, column_norms(basis)), rank=rank)
     return Product(*x.factors()) if room.newton else x, after, sample.s

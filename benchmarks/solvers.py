@@ -1,0 +1,143 @@
+"""The solvers beside other packages, on a billion unknowns, and on their first call.
+
+fancyimpute needs scikit-learn below 1.6: install it in an environment of its own, and pass that
+environment's interpreter as `--fancyimpute`.
+"""
+
+import argparse
+import concurrent.futures
+import functools
+import multiprocessing
+import subprocess
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxsvt
+from benchmarks.common import freedom, instance, once, peak_memory, table, timed
+
+SOLVERS = {
+    "solve": lambda problem, scale=1.0: jaxsvt.solve(problem, 0.01 * scale),
+    "fpc": lambda problem, scale=1.0: jaxsvt.fpc(problem, 0.01 * scale),
+    "svt": lambda problem, scale=1.0: jaxsvt.svt(problem),
+    "bregman": lambda problem, scale=1.0: jaxsvt.bregman(problem),
+    "alm": lambda problem, scale=1.0: jaxsvt.alm(problem),
+    "asvt": lambda problem, scale=1.0: jaxsvt.asvt(problem),
+    "fpca": lambda problem, scale=1.0: jaxsvt.fpca(problem, jax.random.key(0)),
+}
+# IterativeSVD, told the rank, is that package's fastest route to this error.
+FANCYIMPUTE = """
+import sys, time, numpy as np, fancyimpute
+values = np.load(sys.argv[1])
+start = time.perf_counter()
+solver = fancyimpute.IterativeSVD(10, convergence_threshold=1e-10, max_iters=2000, verbose=False)
+filled = solver.fit_transform(values)
+print(time.perf_counter() - start)
+np.save(sys.argv[1], filled)
+"""
+
+
+def standard(n=1000, **options):
+    return instance(n, 10, 6 * freedom(n, 10), **options)
+
+
+def in_new_process(fn, *args):
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(fn, *args).result()
+
+
+def peers(args):
+    from matrix_completion import svt_solve
+
+    data = standard()
+    values, identity = data.with_gaps().astype(float), np.eye(1000)
+    papers = dict(tau=5000.0, delta=1.2 / data.fraction)
+    filled, base = once(
+        lambda: svt_solve(np.nan_to_num(values), 1.0 * (values == values), **papers, epsilon=1e-4)
+    )
+
+    def rows():
+        yield "matrix-completion, ARPACK", base, "", data.error(filled, identity), 1.0
+        if args.fancyimpute:
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder) / "values.npy"
+                np.save(path, values)
+                seconds = float(
+                    subprocess.check_output([args.fancyimpute, "-c", FANCYIMPUTE, path])
+                )
+                found = data.error(np.load(path), identity)
+            yield "fancyimpute IterativeSVD, told the rank", seconds, "", found, base / seconds
+        ours = {"svt, the paper's tau and delta": functools.partial(jaxsvt.svt, **papers)} | SOLVERS
+        for name, solver in ours.items():
+            run = timed(lambda solver=solver: solver(data.entries()), 1 if name == "fpca" else 5)
+            found = data.error(*run.result.x.factors())
+            yield name, run.seconds, run.compilation, found, base / run.seconds
+
+    header = ["solver", "seconds", "compiling", "error", "ratio"]
+    table("1000 x 1000, rank 10, 119,400 entries, packing included", header, rows())
+
+
+def scale(args):
+    data = standard()
+
+    def error(name, factor):
+        problem = data._replace(values=np.float32(factor) * data.values).entries()
+        left, right = SOLVERS[name](problem, factor).x.factors()
+        return data.error(left / factor, right)
+
+    rows = ((name, *(error(name, f) for f in (1e-8, 1.0, 1e8))) for name in ("svt", "fpc", "solve"))
+    table("The error with the data scaled", ["solver", "1e-8", "1", "1e8"], rows)
+
+
+def _billion(name):
+    rows = []
+    for seed in range(5):
+        data = standard(30_000, seed=seed)
+        found, seconds = once(lambda data=data: SOLVERS[name](data.entries(), 0.1))
+        status, error = jaxsvt.Status(int(found.status)).name, data.error(*found.x.factors())
+        rows.append((name, seed, status, int(found.steps), error, seconds, peak_memory()))
+    return rows
+
+
+def billion(args):
+    header = ["solver", "seed", "status", "steps", "error", "seconds", "peak GB so far"]
+    rows = (row for name in ("svt", "solve") for row in in_new_process(_billion, name))
+    table("30,000 x 30,000, rank 10, 3.6M entries; seed 0 includes compiling", header, rows)
+
+
+def _first_call(name, form, traced):
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiled.append(event) if "backend_compile" in event else None
+    )
+    problem = getattr(instance(200, 3, 16_000), form)()
+    solver = jax.jit(SOLVERS[name]) if traced else SOLVERS[name]
+    other = problem.with_b(2 * problem.b)
+    first = once(lambda: solver(problem))[1]
+    compiled.clear()
+    second = once(lambda: solver(other))[1]
+    return f"{first - second:.1f}" + (" and compiles again" if compiled else "")
+
+
+def compiling(args):
+    ways = [("masked", False), ("entries", False), ("masked", True)]
+    rows = ((name, *(in_new_process(_first_call, name, *way) for way in ways)) for name in SOLVERS)
+    header = ["solver", "masked", "entries", "masked, under jit"]
+    table("Seconds to compile in a new process, 200 x 200", header, rows)
+
+
+def main():
+    parts = {f.__name__: f for f in (peers, scale, billion, compiling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--fancyimpute", metavar="PYTHON")
+    args = parser.parse_args()
+    for name in [args.only] if args.only else parts:
+        parts[name](args)
+
+
+if __name__ == "__main__":
+    main()

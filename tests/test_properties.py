@@ -1,0 +1,167 @@
+"""Properties on generated input. `pytest --hypothesis-profile=long` runs 1,000 cases of each.
+
+Shapes are few, because each is compiled. Everything else varies.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import event, given
+from hypothesis import strategies as st
+from reference import SOLVERS, soft
+
+import jaxsvt
+
+seeds = st.integers(0, 2**32 - 1)
+scales = st.sampled_from([1.0, 1e-8, 1e8, 3e-3, 77.0])
+norm = np.linalg.norm
+
+
+def rotation(rng, n):
+    return np.linalg.qr(rng.standard_normal((n, n)))[0]
+
+
+@st.composite
+def matrices(draw, shape=(7, 5)):
+    """Chosen spectra: ties, zeros and values at the threshold 1 are likely."""
+    rng = np.random.default_rng(draw(seeds))
+    value = st.sampled_from([0.0, 1.0, 2.0, 1e-9, 1e3]) | st.floats(1e-3, 10)
+    sigma = draw(st.lists(value, min_size=min(shape), max_size=min(shape)))
+    return rotation(rng, shape[0])[:, : len(sigma)] * sigma @ rotation(rng, shape[1])[: len(sigma)]
+
+
+class Data(NamedTuple):
+    values: np.ndarray
+    weights: np.ndarray
+    mu: float
+
+    def masked(self):
+        return jaxsvt.masked(np.where(self.weights > 0, self.values, np.nan), self.weights)
+
+    def entries(self):
+        rows, cols = np.indices(self.values.shape).reshape(2, -1)[:, ::-1]
+        values, weights = self.values[rows, cols], self.weights[rows, cols]
+        return jaxsvt.entries(rows, cols, values, self.values.shape, weights)
+
+    def linear(self):
+        root = np.sqrt(self.weights)
+        return jaxsvt.linear(lambda x: root * x, root * self.values, root.shape)
+
+    def size(self):
+        return norm(np.sqrt(self.weights) * self.values)
+
+
+@st.composite
+def problems(draw, shape=(7, 5), lowest=1e-3):
+    rng = np.random.default_rng(draw(seeds))
+    rank = draw(st.integers(1, 4))
+    spread = draw(st.sampled_from([1.0, 0.3])) ** np.arange(rank)
+    values = rng.standard_normal((shape[0], rank)) * spread @ rng.standard_normal((rank, shape[1]))
+    values += draw(st.sampled_from([0, 0.01, 1])) * rng.standard_normal(shape)
+    if draw(st.booleans()):
+        values = np.round(values)  # Small integers make exact ties.
+    share = draw(st.floats(0.15, 1)) * rng.random((shape[0], 1)) ** draw(st.sampled_from([0, 1]))
+    weights = (rng.random(shape) < share) * 10 ** (
+        draw(st.sampled_from([0, 1])) * rng.random(shape)
+    )
+    weights[0, 0], values[0, 0] = 1, 1
+    values *= draw(scales)
+    return Data(values, weights, draw(st.floats(lowest, 1.2)) * norm(weights * values, 2))
+
+
+@pytest.mark.parametrize("method", ["svd", "newton"])
+@given(a=matrices(), b=matrices(), seed=seeds, scale=scales)
+def test_thresholding_is_nonexpansive_and_commutes_with_rotations(method, a, b, seed, scale):
+    def threshold(y):
+        return np.asarray(jaxsvt.soft_threshold(scale * y, scale, method=method)) / scale
+
+    rng, slack = np.random.default_rng(seed), 1e-10 * (1 + norm(a) + norm(b))
+    p, q = rotation(rng, 7), rotation(rng, 5)
+    assert norm(threshold(a) - threshold(b)) <= norm(a - b) + slack
+    assert norm(threshold(p @ a @ q) - p @ threshold(a) @ q) <= slack
+    assert norm(threshold(a) - soft(a, 1)) <= slack
+
+
+@pytest.mark.parametrize("form", ["masked", "entries", "linear"])
+@given(data=problems(), x=matrices(), seed=seeds)
+def test_adjoints_are_adjoints(form, data, x, seed):
+    problem, rng = getattr(data, form)(), np.random.default_rng(seed)
+    y, block = rng.standard_normal(problem.b.shape), rng.standard_normal((7, 2))
+    image, back = problem.apply(jaxsvt.LowRank(x, np.ones(5), np.eye(5))), problem.adjoint(y)
+    assert abs(np.vdot(image, y) - np.vdot(x, back.dense())) <= 1e-12 * norm(x) * norm(y)
+    np.testing.assert_allclose(back.tdot(block), back.dense().T @ block, atol=1e-12)
+    np.testing.assert_allclose(back.dot(block[:5]), back.dense() @ block[:5], atol=1e-12)
+
+
+def answer(name, data, form="masked"):
+    """The part of the answer that is unique: a nuclear-norm fit is so only where it is observed."""
+    problem = getattr(data, form)()
+    if name == "svt":
+        tau, radius = 3 * data.size(), 0.1 * data.size()
+        solution = jaxsvt.svt(problem, tau=tau, constraint=jaxsvt.Ball(radius), tol=1e-9)
+        assert solution.converged
+        return np.asarray(solution.x.dense())
+    solution = getattr(jaxsvt, name)(problem, data.mu)
+    assert solution.converged
+    return np.asarray(solution.x.dense()) * (data.weights > 0)
+
+
+@pytest.mark.parametrize("name", ["solve", "fpc", "svt"])
+@given(data=problems((6, 6), lowest=0.01), seed=seeds, scale=scales)
+def test_solvers_commute_with_scaling_transposing_and_permuting(name, data, seed, scale):
+    rng = np.random.default_rng(seed)
+    order = np.ix_(rng.permutation(6), rng.permutation(6))
+    moved = Data(scale * data.values[order].T, data.weights[order].T, scale * data.mu)
+    assert norm(answer(name, moved) / scale - answer(name, data)[order].T) <= 1e-5 * data.size()
+
+
+@pytest.mark.parametrize("name", ["solve", "svt"])
+@given(data=problems((6, 6), lowest=0.01))
+def test_dense_sparse_and_linear_forms_agree(name, data):
+    for form in ("entries", "linear"):
+        assert norm(answer(name, data, form) - answer(name, data)) <= 1e-5 * data.size()
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "dtype", "slack"),
+    [
+        ("solve", (6, 6), np.float64, 1e-6),
+        ("fpc", (6, 6), np.float64, 1e-6),
+        ("solve", (20, 18), np.float32, 1e-2),
+        ("solve", (70, 66), np.float64, 1e-5),
+    ],
+)
+@given(choice=st.data())
+def test_a_converged_fit_meets_the_optimality_conditions(name, shape, dtype, slack, choice):
+    data = choice.draw(problems(shape, lowest=1e-3 if min(shape) < 64 else 0.05))
+    data = data._replace(values=data.values.astype(dtype))
+    solution = getattr(jaxsvt, name)(data.masked(), data.mu)
+    event(jaxsvt.Status(int(solution.status)).name)
+    if solution.converged:
+        x = np.asarray(solution.x.dense(), float)
+        subgradient = data.weights * (data.values - x) / data.mu
+        assert norm(subgradient, 2) <= 1 + slack
+        assert abs(np.vdot(subgradient, x) - norm(x, "nuc")) <= slack * norm(x, "nuc")
+
+
+@pytest.mark.parametrize("name", ["svt", "bregman", "alm", "asvt", "fpca"])
+@given(data=problems((6, 6)))
+def test_a_converged_recovery_is_feasible_and_has_a_multiplier(name, data):
+    solution = SOLVERS[name](data.masked(), max_steps=3000)
+    event(jaxsvt.Status(int(solution.status)).name)
+    assert solution.status in (jaxsvt.Status.CONVERGED, jaxsvt.Status.MAX_STEPS)
+    x, state, root = (
+        np.asarray(solution.x.dense()),
+        jax.device_get(solution.state),
+        data.weights**0.5,
+    )
+    if not solution.converged:
+        return
+    assert norm(root * (data.values - x)) <= 1.01e-6 * data.size()
+    if name == "svt":
+        assert norm(soft(root * state.y, state.tau) - x) <= 1e-2 * norm(x)
+    elif name in ("bregman", "alm"):
+        y = root * (state.y if name == "alm" else state.shift)
+        assert np.vdot(y, x) / norm(y, 2) >= (1 - 1e-5) * norm(x, "nuc")
