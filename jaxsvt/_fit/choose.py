@@ -16,9 +16,9 @@ from jaxsvt._problems import Problem
 
 # With this many rows to a column, a full covariance loses next to nothing to the best rank.
 _LONG = 10
-# If a few outliers leave the error this uncertain, up to this many entries are tested.
+# If a few outliers leave the error this uncertain, at least this many entries are tested.
 _WOBBLY = 0.2
-_MORE = 7000
+_MORE = 4000
 # Errors as shares of the spread: one that cannot be bettered, one that hints at noiseless data,
 # and one that does so if the entries are scarce.
 _ROUNDING, _CLEAN, _STALLED = 1e-6, 1e-3, 0.05

@@ -5,6 +5,7 @@ rows to learn how each depends on all the others. The work is a small inverse fo
 size that varies, so it is done on the host and compiles nothing.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxsvt._fit.units import Units, by_line, rms
 
 _CHUNK = 2**18  # Numbers in the blocks that are inverted at one time.
 _MOST_STEPS = 200
+_TRIAL_STEPS = 40  # Enough to judge the model by.
 # It has settled when a step changes the variance of a gap by this share, on average.
 _SETTLED = 0.003
 # EM creeps where most rows miss what would tell, so its steps are stretched. Below 2 is stable.
@@ -34,7 +36,7 @@ class _Normal(NamedTuple):
 
 
 def _stride(m: int, n: int) -> int:
-    """Learn from every so-manieth row: more than these change the error by under 0.3%."""
+    """The stride of the rows to learn from. More of them would change the error by under 0.3%."""
     return max(1, m // max(200 * n, 20_000))
 
 
@@ -74,7 +76,7 @@ def _steps(table: np.ndarray) -> Iterator[tuple[_Normal, float]]:
     floor = np.where(np.fmax.reduce(table) > np.fmin.reduce(table), 1e-6, 1.0)
     normal = _Normal(np.zeros(n), (filled.T @ filled + np.diag(gaps.sum(0) + 1)) / m)
     blocks, logs = list(_blocks(gaps)), np.zeros(gaps.sum())
-    for step in range(_MOST_STEPS):
+    for step in itertools.count():
         centred, variances, total = _condition(table, blocks, normal)
         mean = normal.mean + centred.mean(axis=0)
         # The prior is n / 2 rows in which each column is only its own unexplained part. It shrinks
@@ -136,16 +138,16 @@ def try_gaussian(data: Observed, folds: list[np.ndarray], report: Report) -> Can
     table = np.full(sorted(data.shape, reverse=True), np.nan)
     table[long, short] = values
 
-    def learn() -> tuple[_Normal, list[float]]:
+    def learn(most: int) -> tuple[_Normal, list[float]]:
         history: list[float] = []
-        for found in _steps(table):
+        for found in itertools.islice(_steps(table), most):
             history.append(found[1] * rms(units.scale))
-            report(len(history), _MOST_STEPS, history[-1])
+            report(len(history), most, history[-1])
         return found[0], history
 
     def test(fold: np.ndarray) -> Misses:
         table[long[fold], short[fold]] = np.nan
-        normal, _ = learn()
+        normal, _ = learn(_TRIAL_STEPS)
         # Only the rows that were tested need filling.
         tested, index = np.unique(long[fold], return_inverse=True)
         held = subset(data, fold)
@@ -155,7 +157,7 @@ def try_gaussian(data: Observed, folds: list[np.ndarray], report: Report) -> Can
         return Misses.of(model, held)
 
     def finish() -> Model:
-        last, history = learn()
+        last, history = learn(_MOST_STEPS)
         model = _model(table, last, units)
         return model.replace(converged=len(history) < _MOST_STEPS, history=np.array(history))
 
