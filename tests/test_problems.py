@@ -125,7 +125,8 @@ def test_values_keep_their_order_on_the_host_and_under_a_trace():
         np.testing.assert_array_equal(again.in_order(again.b), values)
 
 
-def test_chunks_do_not_change_the_kernels(monkeypatch):
+def test_the_kernels_for_large_patterns_agree(monkeypatch):
+    monkeypatch.setattr(kernels, "_FEW", 0)
     monkeypatch.setattr(kernels, "_CHUNK", 64)
     problem, values, weights = build("shuffled", uniform)
     left, right = factors(11)  # A width that no other test has compiled.

@@ -98,7 +98,7 @@ def _grow(setting: Setting, most: int, hint: int) -> _Fit | None:
     for _ in range(_STAGES):
         k = left.shape[1]
         # Real tables always have more components. Only fast progress earns the costly ones.
-        room = (most if gain > 2 else min(most, NARROW)) - k
+        room = (most if hint or gain > 2 else min(most, NARROW)) - k
         if room <= 0:
             break
         new, standing = _candidates(setting, residual, room, hint - k)

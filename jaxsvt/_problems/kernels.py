@@ -10,6 +10,7 @@ from jaxsvt._linalg import matmul
 from jaxsvt._problems.packing import WIDTH, Side
 
 _CHUNK = 2**20  # Numbers in a kernel's temporary: small enough to stay in cache.
+_FEW = 2**15  # Up to this many slots, compiling costs more than running.
 
 
 def take(array: Array, index: Array) -> Array:
@@ -36,9 +37,13 @@ def multiply(side: Side, values: Array, block: Array, size: int) -> Array:
     @jax.checkpoint
     def add(total: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
         owner, other, value = chunk
-        # Written out, the sum fuses with its gathers into one vectorised loop with no temporary.
-        terms = (value[:, i, None] * take(block, other[:, i]) for i in range(WIDTH))
-        partial = functools.reduce(jnp.add, terms)
+        if side.other.size <= _FEW:
+            partial = matmul(value[:, None], take(block, other))[:, 0]
+        else:
+            # Written out, the sum fuses with its gathers into one vectorised loop. That runs twice
+            # as fast, and compiles several times as slowly.
+            terms = (value[:, i, None] * take(block, other[:, i]) for i in range(WIDTH))
+            partial = functools.reduce(jnp.add, terms)
         return total.at[owner].add(partial, indices_are_sorted=True, mode="promise_in_bounds"), None
 
     zeros = jnp.zeros_like(block, shape=(size, block.shape[1]))
