@@ -1,5 +1,7 @@
 """What `complete` learns, against the truth that made the data and against closed forms."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,6 +73,14 @@ def test_offsets_cost_no_rank():
     assert fit.rank == 0 and fit.x.rank == 2 and rms(fit.predict(*gaps) - signal[gaps]) < 0.04
 
 
+@pytest.mark.parametrize("rank", [None, 2])
+def test_constant_columns_stay_constant_whatever_the_rank(rank):
+    truth = np.tile([2.0, 0.0, 1.0], (70, 1))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        for share in (0.1, 0.2, 0.3):
+            assert_allclose(complete(hide(truth, share)[0], rank=rank).filled, truth, atol=1e-6)
+
+
 @pytest.mark.parametrize("scale", [1e-150, 1e150])
 def test_the_scale_of_the_data_changes_nothing(scale):
     data, gaps = hide(noisy(low_rank(50, 40, 2), 0.1), 0.4)
@@ -99,7 +109,19 @@ def test_compiled_sweeps_match_those_in_numpy(dense, monkeypatch):
     assert_allclose(fit.std(*gaps), wanted.std(*gaps), rtol=1e-6)
 
 
-def test_uneven_ratings_in_float32():
+def ridge_factors(full, seen, rank, penalty):
+    """Alternating ridge regressions, with an offset for each line."""
+    data, level = full - full[seen].mean(), full[seen].mean()
+    lines = np.random.default_rng(0).normal(size=(full.shape[1], rank + 1)) / 10
+    for _ in range(30):
+        other, f = lines, np.column_stack([np.ones(len(lines)), lines[:, 1:]])
+        gram = np.tensordot(seen, f[:, None] * f[..., None], 1) + penalty * np.eye(rank + 1)
+        lines = np.linalg.solve(gram, (seen * (data - other[:, 0]) @ f)[..., None])[..., 0]
+        data, seen = data.T, seen.T
+    return level + other[:, :1] + f @ lines.T
+
+
+def test_uneven_ratings_beat_ridge_factors_told_the_rank_and_the_best_penalty():
     rng = np.random.default_rng(2)
     signal = 3.5 + 0.6 * low_rank(400, 900, 3) + 0.4 * rng.normal(size=(400, 1))
     full = noisy(signal, 0.5)
@@ -108,9 +130,9 @@ def test_uneven_ratings_in_float32():
     gaps = np.nonzero(tested & ~seen)
     with jax.enable_x64(False):
         fit = complete(sparse.coo_array((full[seen], np.nonzero(seen)), full.shape))
-    row_means = np.sum(full * seen, 1) / np.maximum(seen.sum(1), 1)
+    peer = min(rms((ridge_factors(full, seen, 3, p) - signal)[gaps]) for p in (0.5, 1.5, 4))
     assert fit.rank == 3
-    assert rms(fit.predict(*gaps) - signal[gaps]) < 0.6 * rms(row_means[gaps[0]] - signal[gaps])
+    assert rms(fit.predict(*gaps) - signal[gaps]) < peer
     assert 0.87 < covered(fit, full, gaps) < 0.93
     counts = seen.sum(1)
     assert fit.std(counts.argmin(), range(900)).mean() > fit.std(counts.argmax(), range(900)).mean()

@@ -75,9 +75,12 @@ def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def invert(matrices: Any) -> Any:
-    """The inverses of a stack of positive definite matrices."""
+    """The inverses of a stack of positive definite matrices, or NaN if rounding broke one."""
     if isinstance(matrices, np.ndarray):
-        inverse = np.linalg.inv(matrices)
+        try:
+            inverse = np.linalg.inv(matrices)
+        except np.linalg.LinAlgError:
+            return matrices * np.nan
         return (inverse + inverse.mT) / 2
     lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
