@@ -45,7 +45,7 @@ def sqrt(a: Array) -> Array:
 
 
 def unit_of(a: Array) -> Array:
-    """A power of two near the largest magnitude. Dividing by it is exact and keeps squares finite."""
+    """A power of two near the largest magnitude: dividing is exact and keeps squares finite."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(a)), initial=0)
     info = jnp.finfo(largest.dtype)
     _, exponent = jnp.frexp(jnp.where(jnp.isfinite(largest), largest, 0))
@@ -157,4 +157,6 @@ def _smooth_orthonormalize(a: Array) -> Array:
 def orthonormalize(a: Array) -> Array:
     """Orthonormal columns whose span holds that of a tall `a`, whatever its rank."""
     a, _ = finite_or_zero(a)
-    return jnp.linalg.qr(a)[0]
+    # The plain QR also forms R, and fails at that on a batch along an explicit mesh axis.
+    reflectors, scales = jnp.linalg.qr(a, mode="raw")
+    return lax.linalg.householder_product(reflectors.mT[..., : min(a.shape[-2:])], scales)

@@ -64,7 +64,7 @@ def debiased(solution: Solution, problem: Problem) -> Solution:
     start = (kept, jnp.array(True), jnp.int32(0))
     free, _, _ = while_loop(lambda c: c[1] & (c[2] < 8 * len(kept)), exchange, start)
     s = jnp.maximum(fit(x, problem, free), 0)
-    s = jnp.where(kept.any(), s, x.s)  # Bad input keeps its zero matrix and its NaN derivative.
+    s = jnp.where(kept.any(), s, solution.x.s)  # Bad input keeps its NaN derivative.
     order = jnp.argsort(-s)
     x = LowRank(x.u[:, order], s[order], x.v[:, order])
     residual = scales.relative(scales.norm(problem.b - problem.apply(x)))

@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import differentiate_as, divide, eps, matmul, nan_derivative, sqrt
+from jaxsvt._linalg import differentiate_as, divide, eps, matmul, nan_derivative, noise, sqrt
 from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.krylov import conjugate_gradients
+from jaxsvt._solvers.batching import worst
+from jaxsvt._solvers.krylov import conjugate_gradients, inner
 from jaxsvt._solvers.rooms import with_columns
 from jaxsvt._threshold.derivative import Pair, carry_by_factors, implicit, untwist
+from jaxsvt._tree import select
 
 # (constant x, constant state, problem, options, tol) -> x, with derivatives in problem and options
 Rule = Callable[[LowRank, Any, Problem, Any, Array], LowRank]
@@ -43,11 +45,11 @@ def factored_gradient(problem: Problem, factors: Pair, residual: Array, mu: Arra
     return mu * left - pull.dot(right), mu * right - pull.tdot(left)
 
 
-def penalised(x: LowRank, scales: Scales, problem: Problem, mu: Array, tol: Array) -> LowRank:
-    """Derivatives of a minimum of `mu‖X‖_* + ½‖A(X) - b‖²`; with `mu = 0`, of a fit of fixed rank."""
-    unit = scales.unit
-    start, keep = balanced(x, unit), (x.s > 0).astype(x.s.dtype)
-    b, mu = problem.b * (1 / unit), mu * (1 / unit)
+def _optimality(
+    x: LowRank, scales: Scales, problem: Problem, b: Array, mu: Array
+) -> Callable[[Pair], Pair]:
+    """The equations that the balanced factors of `x` solve. `b` and `mu` are in the same unit."""
+    start, keep = balanced(x, scales.unit), (x.s > 0).astype(x.s.dtype)
 
     def equations(factors: Pair) -> Pair:
         left, right = factors = (factors[0] * keep, factors[1] * keep)
@@ -61,10 +63,18 @@ def penalised(x: LowRank, scales: Scales, problem: Problem, mu: Array, tol: Arra
             gradient[1] + scales.mean / 2 * (twist[1] - matmul(right, tilt)),
         )
 
+    return equations
+
+
+def penalised(x: LowRank, scales: Scales, problem: Problem, mu: Array, tol: Array) -> LowRank:
+    """Derivatives of a minimum of `mu‖X‖_* + ½‖A(X) - b‖²`; at `mu = 0`, of a fixed-rank fit."""
+    unit = scales.unit
+    b, mu = problem.b * (1 / unit), mu * (1 / unit)
     weights = lax.stop_gradient(inverse_diagonal(problem, x.s / unit, mu))
     tol = jnp.clip(tol, 100 * eps(tol.dtype), eps(tol.dtype) ** 0.55)
     solve = functools.partial(conjugate_gradients, weights=weights, tol=tol)
-    return carry_by_factors(x, implicit(equations, start, solve), unit)
+    factors = implicit(_optimality(x, scales, problem, b, mu), balanced(x, unit), solve)
+    return carry_by_factors(x, factors, unit)
 
 
 def determined(rank: Array, scales: Scales, problem: Problem) -> Array:
@@ -74,13 +84,36 @@ def determined(rank: Array, scales: Scales, problem: Problem) -> Array:
     return enough & (lax.stop_gradient(problem)._fewest() >= k)
 
 
+def isolated(x: LowRank, scales: Scales, problem: Problem) -> Array:
+    """Whether no other matrix of this rank near `x` fits the data as well.
+
+    Counting misses a component that hides among the gaps. So one step of inverse iteration also
+    looks for a direction in which the misfit has no curvature.
+    """
+    problem, zero = lax.stop_gradient(problem), jnp.zeros_like(scales.mean)
+    counted = determined(x.rank, scales, problem)
+    start = balanced(x, scales.unit)
+    equations = _optimality(x, scales, problem, problem.apply(Product(*start)), zero)
+    weights = inverse_diagonal(problem, jnp.where(counted, x.s / scales.unit, 0), zero)
+    m, n = problem.shape
+    draws = jnp.split(noise(m + n, len(x.s), x.s.dtype), [m])
+    rhs = tuple(divide(a, sqrt(w)) for a, w in zip(draws, weights, strict=True))
+    hessian = jax.linearize(equations, start)[1]
+    z = conjugate_gradients(hessian, rhs, weights, zero + 1e-4, max_steps=1000)
+    return counted & (inner(z, rhs) >= 1e-5 * inner(z, jax.tree.map(divide, z, weights)))
+
+
 def choose(index: Array, rules: list[Callable[[LowRank], LowRank]], x: LowRank) -> LowRank:
-    """`lax.switch`. Under `vmap` every branch runs, so those not chosen get nothing to solve."""
-
-    def branch(i: int) -> Callable[[], LowRank]:
-        return lambda: rules[i](x.replace(s=jnp.where(index == i, x.s, 0)))
-
-    return lax.switch(index, [branch(i) for i in range(len(rules))])
+    """`rules[index](x)`. Under `vmap`, a rule runs if any member chose it, and the others get
+    nothing to solve. Reverse mode cannot pass through a `lax.switch` on a batched index.
+    """
+    if len(rules) == 1:
+        return rules[0](x)
+    out = x
+    for i, rule in enumerate(rules):
+        own = x.replace(s=jnp.where(index == i, x.s, 0))
+        out = select(index == i, lax.cond(worst(index == i), rule, lambda a: a, own), out)
+    return out
 
 
 def attach(rule: Rule, limits: tuple[int, ...], x: LowRank, *inputs: Any) -> LowRank:

@@ -12,7 +12,7 @@ from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.cones import Cones, scale
 from jaxsvt._solvers.constraints import Equal
-from jaxsvt._solvers.implicit import balanced, choose, determined, penalised, spoil
+from jaxsvt._solvers.implicit import balanced, choose, isolated, penalised, spoil
 from jaxsvt._solvers.krylov import add_scaled, least_squares
 from jaxsvt._threshold.derivative import carry_by_factors, implicit, mean_gram, untwist
 
@@ -71,10 +71,15 @@ def constrained(
     general = functools.partial(
         _stationary, y=y, tau=tau, rho=rho, cones=cones, scales=scales, problem=problem
     )
-    if not cones.is_equality:
-        return general(x)
     fit = functools.partial(penalised, scales=scales, problem=problem, mu=0 * tol, tol=tol)
-    return choose(determined(x.rank, scales, problem).astype(jnp.int32), [general, fit], x)
+    # A component below the tolerance is on its way out, and would make the system near singular.
+    faint = x.s <= jnp.minimum(tol, 1e-4) * x.s[0]
+    clear = x.replace(s=jnp.where(faint, 0, x.s))
+    if cones.is_equality:
+        clear = choose(isolated(clear, scales, problem).astype(jnp.int32), [general, fit], clear)
+    else:
+        clear = general(clear)
+    return clear.replace(s=clear.s + jnp.where(faint, x.s, 0))
 
 
 def least_nuclear_norm(
@@ -88,4 +93,4 @@ def least_nuclear_norm(
 def fixed_rank_rule(x: LowRank, state: Any, problem: Problem, options: Any, tol: Array) -> LowRank:
     """Derivatives of the fit of this rank. If it is not unique they depend on the path: NaN."""
     fit = penalised(x, state.scales, problem, 0 * tol, tol)
-    return spoil(fit, ~determined(x.rank, state.scales, problem), problem)
+    return spoil(fit, ~isolated(x, state.scales, problem), problem)

@@ -1,4 +1,4 @@
-"""Matrix-free linear solves for derivatives. One that fails returns NaN, for its own member only."""
+"""Matrix-free linear solves for derivatives. One that fails gives NaN, for its own member only."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxsvt._linalg import divide, eps, unit_of
+from jaxsvt._solvers.meshes import while_loop
 
 Map = Callable[[Any], Any]
 _MAX_STEPS = 10_000
@@ -30,21 +31,24 @@ def _iterate(
     start: Callable[[Any], tuple[Any, ...]],
     rhs: Any,
     tol: Array,
+    max_steps: int = _MAX_STEPS,
 ) -> Any:
     """Run `step` on `(solution, squared error, ...)` until the error has fallen by `tol`."""
     unit = unit_of(jnp.stack([jnp.max(jnp.abs(a), initial=0) for a in jax.tree.leaves(rhs)]))
     first = start(optax.tree.scale(1 / unit, rhs))
 
     def unfinished(carry: tuple[Array, tuple[Any, ...]]) -> Array:
-        return (carry[0] < _MAX_STEPS) & (carry[1][1] > tol**2 * first[1])
+        return (carry[0] < max_steps) & (carry[1][1] > tol**2 * first[1])
 
-    _, (solution, error, *_) = lax.while_loop(
+    _, (solution, error, *_) = while_loop(
         unfinished, lambda carry: (carry[0] + 1, step(carry[1])), (jnp.int32(0), first)
     )
     return optax.tree.scale(jnp.where(error <= tol**2 * first[1], unit, jnp.nan), solution)
 
 
-def conjugate_gradients(matrix: Map, rhs: Any, weights: Any, tol: Array) -> Any:
+def conjugate_gradients(
+    matrix: Map, rhs: Any, weights: Any, tol: Array, max_steps: int = _MAX_STEPS
+) -> Any:
     """Solve a symmetric system; `weights` approximate the inverse of its diagonal."""
 
     def start(rhs: Any) -> tuple[Any, ...]:
@@ -60,7 +64,7 @@ def conjugate_gradients(matrix: Map, rhs: Any, weights: Any, tol: Array) -> Any:
         new = inner(r, z)
         return add_scaled(x, alpha, d), new, r, add_scaled(z, new / error, d)
 
-    return _iterate(step, start, rhs, tol)
+    return _iterate(step, start, rhs, tol, max_steps)
 
 
 def least_squares(matrix: Map, rhs: Any) -> Any:

@@ -1,6 +1,7 @@
 """The operators on dense arrays."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -88,7 +89,14 @@ def _checked(y: ArrayLike, tau: ArrayLike, method: str, hard: bool) -> Array:
 
 
 def _choose(batch: tuple[int, ...], y: Array, hard: bool) -> str:
-    return "svd"
+    """The faster method, as `benchmarks/newton.py` measures it.
+
+    On a CPU, sixty small products cost as much as an SVD or more, unless they are so small that XLA
+    fuses them into plain loops. Accelerators have not been measured. Near its jump, hard
+    thresholding is more accurate by the SVD.
+    """
+    tiny = max(y.shape[-2:]) <= 3 and math.prod(batch) >= 1024 and not jnp.iscomplexobj(y)
+    return "newton" if tiny and not hard and jax.default_backend() == "cpu" else "svd"
 
 
 def soft_threshold(
@@ -102,8 +110,8 @@ def soft_threshold(
     Args:
         y: `(..., m, n)`, real or complex.
         tau: A scalar, or one per matrix; not negative. Under a trace, bad input gives NaN.
-        method: `"svd"`, `"newton"` (matrix products only) or `"auto"`. Derivatives use one SVD
-            whatever the method.
+        method: `"svd"`, `"newton"` (matrix products only) or `"auto"`, which takes the SVD except
+            for large batches of tiny matrices on a CPU. Derivatives always use one SVD.
 
     Example:
         >>> import jax.numpy as jnp, jaxsvt

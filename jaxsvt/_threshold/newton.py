@@ -85,6 +85,8 @@ def newton(y: Array, tau: Array, hard: bool = False) -> Newton:
     w, polar_steps = _flatten(divide(y, bound.astype(y.dtype)), low)
     z = matmul(dagger(w), y)
     identity = jnp.eye(len(z), dtype=y.dtype)
+    if hard:  # The sign of zero would keep half of a component that lies exactly at τ.
+        tau += 8 * eps(y.dtype) * bound
     excess = (z + dagger(z)) / 2 - tau.astype(y.dtype) * identity
     sign, sign_steps = _sign(excess, hard)
     projector = (identity + sign) / 2
