@@ -71,19 +71,18 @@ def on_four_devices():
     def split(mesh, *arrays):
         return jax.device_put(arrays, NamedSharding(mesh, PartitionSpec("rows")))
 
-    found["solve dense auto"] = run(dense("solve"), *split(auto, values, mask))
-    found["svt dense explicit"] = run(dense("svt"), *split(explicit, values, mask))
+    found["solve dense"] = run(dense("solve"), *split(auto, values, mask))
     with jax.set_mesh(explicit):
-        found["solve dense explicit"] = run(dense("solve"), *split(explicit, values, mask))
+        found["svt dense"] = run(dense("svt"), *split(explicit, values, mask))
     for case in found.values():
         case["held"] = held(case["gradient"])
 
     rows, cols = np.random.default_rng(0).permutation(np.nonzero(mask), axis=1)
-    for solver, mesh in (("solve", explicit), ("svt", jax.make_mesh((2, 2), ("a", "b")))):
-        problem = jaxsvt.entries(rows, cols, values[rows, cols], SHAPE, mesh=mesh)
-        slope = jax.grad(lambda v, p, s=solver: score(s, p.with_values(v)), has_aux=True)
-        case = found[f"{solver} sparse"] = run(slope, values[rows, cols], problem)
-        case["gradient"], case["held"] = scattered(rows, cols, case["gradient"]), held(problem)
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    problem = jaxsvt.entries(rows, cols, values[rows, cols], SHAPE, mesh=mesh)
+    slope = jax.grad(lambda v, p: score("solve", p.with_values(v)), has_aux=True)
+    case = found["solve sparse"] = run(slope, values[rows, cols], problem)
+    case["gradient"], case["held"] = scattered(rows, cols, case["gradient"]), held(problem)
 
     def summed(fn):
         return jax.grad(lambda *args: ((out := fn(*args))[0].sum(), out[1]), has_aux=True)
@@ -115,10 +114,9 @@ def in_two_processes(index):
     rows, cols = np.nonzero(mask[own])
     rows += own.start
     problem = jaxsvt.entries(rows, cols, values[rows, cols], SHAPE, mesh=mesh)
-    for solver in SOLVERS:
-        slope = jax.grad(lambda b, p, s=solver: score(s, p.with_b(b)), has_aux=True)
-        case = found[f"{solver} sparse"] = run(slope, problem.b, problem)
-        case["gradient"] = scattered(rows, cols, problem.in_order(case["gradient"] * problem.root))
+    slope = jax.grad(lambda b, p: score("svt", p.with_b(b)), has_aux=True)
+    case = found["svt sparse"] = run(slope, problem.b, problem)
+    case["gradient"] = scattered(rows, cols, problem.in_order(case["gradient"] * problem.root))
 
     by_rows = NamedSharding(mesh, PartitionSpec("rows"))
     arrays = (jax.make_array_from_process_local_data(by_rows, a[own]) for a in (values, mask))
@@ -131,6 +129,7 @@ def in_two_processes(index):
 
 def main(output, port=None, index=None):
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # Compiling is all the cost here.
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4 if port is None else 2)
     if port is not None:

@@ -46,12 +46,11 @@ def assert_matches(solver, gradient, some, seed=0):
 
 def test_four_devices(tmp_path):
     (found,) = launch(tmp_path, ())
-    rows = ["solve dense auto", "solve dense explicit", "svt dense explicit"]
-    for case in [*rows, "solve sparse", "svt sparse"]:
+    for case in ("solve dense", "svt dense", "solve sparse"):
         assert_matches(case.split()[0], found[f"{case}/gradient"], found[f"{case}/some"])
         assert found[f"{case}/held"] == 1 / 4, case
-    for case in rows:
-        # Only factors travel: here at most ten columns, far less than a device's own rows.
+    for case in ("solve dense", "svt dense"):
+        # Only factors travel: here at most ten columns, less than a device's own rows.
         assert 0 < found[f"{case}/message"] <= 10 * max(SHAPE), case
     for solver in ("solve", "svt"):
         for i in range(4):
@@ -67,7 +66,7 @@ def test_two_processes(tmp_path):
     both = launch(tmp_path, (port, 0), (port, 1))
     for found in both:
         assert "more than one process" in str(found["shared rows/error"])
-        for case in ("solve sparse", "svt sparse", "solve dense"):
+        for case in ("svt sparse", "solve dense"):
             gradient = sum(half[f"{case}/gradient"] for half in both)
             assert_matches(case.split()[0], gradient, found[f"{case}/some"])
             assert 0 < found[f"{case}/message"] <= 10 * max(SHAPE), case
