@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxsvt._checks import as_array, check_fits, check_indices
-from jaxsvt._linalg import finite_or_zero, matmul, norm, orthonormalize, sqrt, tmatmul, unit_of
+from jaxsvt._linalg import finite_or_zero, matmul, orthonormalize, sqrt, tmatmul
 from jaxsvt._tree import Tree
 
 
@@ -129,16 +129,15 @@ def combine(a: ArrayLike, x: Factored, b: ArrayLike, y: Factored) -> Product:
     return Product(jnp.hstack([a * xl, b * yl]), jnp.hstack([xr, yr]))
 
 
-def distance(x: Factored, y: Factored) -> Array:
-    """`‖x - y‖`, for an `x` whose right factor is orthonormal.
+def distance(x: Factored, y: Factored, unit: Array) -> Array:
+    """`‖x - y‖`, for an `x` whose right factor is orthonormal. `unit` is the data's scale.
 
     Expanding the square would lose half of the digits, so the part of the difference inside that
     factor's span is formed outright, and only the small rest goes through Gram matrices.
     """
     (xl, xr), (yl, yr) = x.factors(), y.factors()
     overlap = tmatmul(yr, xr)
-    inside = norm(xl - matmul(yl, overlap))
-    unit = unit_of(yl)
-    yl, rest = yl / unit, yr - matmul(xr, overlap.T)
-    outside = unit * sqrt(jnp.sum(tmatmul(yl, yl) * tmatmul(rest, rest)))
-    return norm(jnp.stack([inside, outside]))
+    inside, yl = (xl - matmul(yl, overlap)) / unit, yl / unit
+    rest = yr - matmul(xr, overlap.T)
+    outside = jnp.sum(tmatmul(yl, yl) * tmatmul(rest, rest))
+    return unit * sqrt(jnp.sum(jnp.square(inside)) + jnp.maximum(outside, 0))

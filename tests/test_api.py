@@ -1,4 +1,4 @@
-"""The public names are pinned in `api.txt`. A line there may be added, but never changed or removed.
+"""The public names are pinned in `api.txt`. Lines may be added there, but never changed or removed.
 
 `python tests/test_api.py` prints the present lines.
 """

@@ -97,4 +97,4 @@ def test_distance_keeps_its_digits_when_small(gap):
     x, matrix = example()
     left, right = (f + gap * np.random.default_rng(1).standard_normal(f.shape) for f in x.factors())
     expected = np.linalg.norm(matrix - left @ right.T)
-    assert distance(x, Product(left, right)) == pytest.approx(expected, rel=1e-4, abs=0)
+    assert distance(x, Product(left, right), x.s[0]) == pytest.approx(expected, rel=1e-4, abs=0)

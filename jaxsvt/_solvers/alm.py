@@ -37,7 +37,7 @@ def _start(problem: Problem, mu: Array | None, blank: State) -> ALMState:
     if mu is None:
         mu = 1 / jnp.where(top > 0, top, 1)
         delta = jnp.maximum(0.8 * first_step_size(problem, scales), delta)
-    shared = vars(blank) | {"search": search}
+    shared = vars(blank.replace(search=search))
     return ALMState(**shared, y=jnp.zeros_like(problem.b), mu=mu, delta=delta, guarded=guarded)
 
 
@@ -53,7 +53,7 @@ def alm_step(state: ALMState, problem: Problem) -> ALMState:
     push = before + state.y / mu
     step = proximal_step(problem, scales, state.x, push, delta, delta / mu, state.search)
     residual = scales.relative(scales.norm(step.residual))
-    error, floor = optimality(step, delta, 1 / mu)
+    error, floor = optimality(step, delta, 1 / mu, scales)
     if state.guarded:
         strain = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
         delta = jnp.where(strain > 1.1, jnp.maximum(0.7 * delta, divide(1, scales.peak)), delta)

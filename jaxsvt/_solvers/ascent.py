@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsvt._linalg import divide
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.cones import Cones, cosine, length
+from jaxsvt._solvers.cones import Cones, length, overlap
 from jaxsvt._solvers.krylov import add_scaled
 from jaxsvt._solvers.proximal import nesterov
 from jaxsvt._solvers.solution import State
@@ -32,6 +32,7 @@ class SVTState(State):
 class Acceleration(Tree):
     previous: Any  # The last projected dual variable, before momentum was added.
     direction: Any
+    size: Array  # The direction's length, in the data's unit.
     age: Array
 
 
@@ -42,7 +43,8 @@ def dual_step(state: SVTState, problem: Problem) -> SVTState:
     residual = problem.b - problem.apply(x)
     y, direction = cones.ascend(state.y, cones.slack(x, residual, problem), state.delta)
     # The direction vanishes only if x is feasible and y is complementary to it.
-    error = jnp.maximum(length(direction), search.error * jnp.sqrt(scales.mean))
+    slack = length(lax.stop_gradient(direction), scales)
+    error = jnp.maximum(slack, search.error * jnp.sqrt(scales.mean))
     new = state.replace(
         x=x,
         y=y,
@@ -52,10 +54,10 @@ def dual_step(state: SVTState, problem: Problem) -> SVTState:
     )
     if state.control is None:
         return new
-    return _accelerate(new, lax.stop_gradient(direction))
+    return _accelerate(new, lax.stop_gradient(direction), slack / scales.unit)
 
 
-def _accelerate(state: SVTState, direction: Any) -> SVTState:
+def _accelerate(state: SVTState, direction: Any, size: Array) -> SVTState:
     """Add momentum, which restarts when it points downhill, and adapt the step size.
 
     A step that is too long shows as a direction that flips from one step to the next. The
@@ -63,19 +65,18 @@ def _accelerate(state: SVTState, direction: Any) -> SVTState:
     """
     control, scales = state.control, state.scales
     travel = optax.tree.sub(state.y, control.previous)
-    turn = cosine(direction, control.direction)
-    flips = turn < -0.2
-    grows = length(direction) > 1.5 * length(control.direction)
-    restart = (cosine(direction, lax.stop_gradient(travel)) < 0) & ~flips | flips & grows
+    flips = overlap(direction, control.direction, scales) < -0.2 * size * control.size
+    grows = size > 1.5 * control.size
+    restart = jnp.where(flips, grows, overlap(direction, travel, scales) < 0)
     age = jnp.where(restart, 0, control.age + 1)
     factor = jnp.where(flips, jnp.where(grows, 0.5, 0.85), 1.02).astype(state.delta.dtype)
     safe = divide(0.25 / len(state.cones.parts), scales.peak)
     return state.replace(
         y=add_scaled(state.y, nesterov(age), travel),
         delta=jnp.clip(state.delta * factor, safe, divide(4, scales.mean)),
-        control=Acceleration(state.y, direction, age),
+        control=Acceleration(state.y, direction, size, age),
     )
 
 
 def at_rest(y: Any, delta: Array) -> Acceleration:
-    return Acceleration(y, jax.tree.map(jnp.zeros_like, y), jnp.zeros_like(delta))
+    return Acceleration(y, jax.tree.map(jnp.zeros_like, y), *2 * [jnp.zeros_like(delta)])

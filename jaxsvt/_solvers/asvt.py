@@ -58,7 +58,7 @@ def _start(problem: Problem, options: _Options, blank: State) -> ASVTState:
     else:
         tau = options.schedule(count)
     return ASVTState(
-        **vars(blank) | {"search": search},
+        **vars(blank.replace(search=search)),
         tau=tau,
         delta=delta,
         count=count,

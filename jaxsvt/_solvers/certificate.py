@@ -60,7 +60,7 @@ def _of_svt(x: LowRank, state: SVTState, residual: Array, problem: Problem) -> t
     overlap = jnp.sum(x.u * x.s * pull.dot(x.v))
     dual = optax.tree.vdot(y, slack) - cones.cost(y) + overlap - least
     primal = state.tau * x.s.sum() + jnp.sum(jnp.square(x.s)) / 2
-    return primal, dual, length(cones.ascend(zero, slack, one)[0])
+    return primal, dual, length(cones.ascend(zero, slack, one)[0], state.scales)
 
 
 @jax.jit
@@ -71,7 +71,7 @@ def _certify(solution: Solution, problem: Problem) -> Certificate:
         primal, dual, violation = _of_svt(x, state, residual, problem)
     elif isinstance(state, ALMState | BregmanState):
         y = state.y if isinstance(state, ALMState) else state.shift
-        primal, violation = x.s.sum(), length(residual)
+        primal, violation = x.s.sum(), state.scales.norm(residual)
         dual = divide(jnp.sum(problem.b * y), _top(problem.adjoint(y), state.search))
     elif isinstance(state, SolveState | FPCState):
         mu = state.mu_final

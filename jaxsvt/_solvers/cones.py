@@ -9,26 +9,25 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsvt._linalg import norm, unit_of
+from jaxsvt._linalg import sqrt, unit_of
 from jaxsvt._lowrank import Factored
 from jaxsvt._operands import Operand, Sum
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.constraints import Constraint, Curved, Equal
-from jaxsvt._solvers.krylov import add_scaled
+from jaxsvt._solvers.krylov import add_scaled, inner
 from jaxsvt._tree import Tree, static
 
 scale = optax.tree.scale
 
 
-def length(tree: Any) -> Array:
+def length(tree: Any, scales: Scales) -> Array:
     """The norm of a dual variable or a slack."""
-    return norm(jnp.stack([norm(leaf) for leaf in jax.tree.leaves(tree)]))
+    return scales.unit * sqrt(overlap(tree, tree, scales))
 
 
-def cosine(a: Any, b: Any) -> Array:
-    """The cosine of the angle between two of them, at any scale; zero if either is zero."""
-    a, b = (scale(1 / jnp.maximum(n := length(t), jnp.finfo(n.dtype).tiny), t) for t in (a, b))
-    return optax.tree.vdot(a, b)
+def overlap(a: Any, b: Any, scales: Scales) -> Array:
+    """The inner product of two of them, in the data's unit so that it cannot overflow."""
+    return inner(scale(1 / scales.unit, a), scale(1 / scales.unit, b))
 
 
 class Cones(Tree):

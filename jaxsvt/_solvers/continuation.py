@@ -47,7 +47,7 @@ def resume_stage(fresh: S, earlier: S) -> S:
 
 def judge(state: Penalised, step: Step, problem: Problem) -> tuple[Array, Array]:
     """The error of a step within its stage, and the error that counts towards convergence."""
-    error, floor = optimality(step, state.delta, state.mu)
+    error, floor = optimality(step, state.delta, state.mu, state.scales)
     # With a tiny penalty, rounding hides whether the fit has the least norm. That is harmless only
     # if the data leave no choice among the fits of this rank.
     trusted = (floor < 1e-2) | determined(step.search.rank, state.scales, problem)

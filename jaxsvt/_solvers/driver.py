@@ -77,7 +77,7 @@ def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem,
     def harmless(a: Array) -> Array:
         return jnp.where(jnp.isfinite(a), a, 1) if jnp.issubdtype(a.dtype, jnp.floating) else a
 
-    return ~good, *jax.tree.map(harmless, (problem, options))
+    return ~good, jax.tree.map(harmless, problem), jax.tree.map(harmless, options)
 
 
 @functools.partial(jax.jit, static_argnames=("room", "floor"))
@@ -189,7 +189,8 @@ def run(
 
     state = _start(method, rooms[-1 if known is None else 0], working, settings, earlier)
     first = _first_run(state, bad, max_steps, used)
-    current, limits = None, ()
+    current = None
+    limits: tuple[int, ...] = ()
     for room in rooms:
         current = _enter(room, limits[-1] if limits else 0, first, current)
         current = iterate(loop, current, working, tol, max_steps)

@@ -21,7 +21,7 @@ class _Descent(NamedTuple):
     gradient: Pair
     direction: Pair
     power: Array  # The gradient's squared norm in the preconditioner's metric.
-    count: Array
+    taken: Array
 
 
 def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
@@ -76,7 +76,7 @@ def refine(
         power = inner(gradient, z)
         beta = jnp.maximum(divide(power - inner(c.gradient, z), c.power), 0)
         direction = add_scaled(optax.tree.scale(-1, z), beta, c.direction)
-        return _Descent(c.factors, c.residual, gradient, direction, power, c.count + 1)
+        return _Descent(c.factors, c.residual, gradient, direction, power, c.taken + 1)
 
     def move(c: _Descent) -> Array:
         return sum(jnp.sum(jnp.square(z) * s) for z in times(weights, c.gradient))  # type: ignore[return-value]
@@ -85,5 +85,5 @@ def refine(
     residual = problem.b / unit - problem.apply(Product(*start))
     first = turn(_Descent(start, residual, zeros, zeros, jnp.zeros_like(mu), jnp.int32(0)))
     enough = jnp.maximum(jnp.square(goal / unit), gain**2 * move(first))
-    last = while_loop(lambda c: (move(c) > enough) & (c.count <= max_steps), step, first)
+    last = while_loop(lambda c: (move(c) > enough) & (c.taken <= max_steps), step, first)
     return Product(last.factors[0] * unit, last.factors[1]), last.residual * unit

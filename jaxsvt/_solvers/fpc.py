@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._checks import optional, parameter
-from jaxsvt._linalg import divide, norm
+from jaxsvt._linalg import divide
 from jaxsvt._lowrank import Product
 from jaxsvt._operands import Sum
 from jaxsvt._problems import Problem
@@ -86,7 +86,7 @@ def _stage_finished(state: FPCState, step: Step, within: Array, problem: Problem
     state, step, problem = lax.stop_gradient((state, step, problem))
     rules = []
     if state.xtol is not None:
-        rules.append(step.length <= state.xtol * norm(step.x.factors()[0]))
+        rules.append(step.length <= state.xtol * state.scales.norm(step.x.factors()[0]))
     if state.gtol is not None:
         rules.append(_subgradient_excess(step, state.mu, problem) < state.gtol)
     # One stray component must hold a stage up: a lower penalty would take longer to remove it.

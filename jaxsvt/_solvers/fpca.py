@@ -48,9 +48,9 @@ def _start(problem: Problem, options: _Options, blank: State) -> FPCAState:
     mu = 0 * delta if options.mu is None else options.mu
     most = largest_rank(problem, scales)
     fields = first_stage(problem, blank, mu, delta, 0.25, floor=0.1)
-    counters = dict(k=most, most=most, rises=zero, stage_steps=zero, idle=zero)
-    records = dict(stride=blank.error, best=blank.error)
-    return FPCAState(**fields, **counters, **records, key=options.key, cutoff=options.cutoff)
+    fields |= dict(k=most, most=most, rises=zero, stage_steps=zero, idle=zero)
+    fields |= dict(stride=blank.error, best=blank.error)
+    return FPCAState(**fields, key=options.key, cutoff=options.cutoff)
 
 
 def _resume(fresh: FPCAState, earlier: FPCAState) -> FPCAState:
@@ -78,7 +78,7 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     full = (search.rank >= search.room.limit) & search.room.last
     search = search.replace(cut=search.cut | full & left_out)
 
-    stride = distance(*lax.stop_gradient((x, state.x)))
+    stride = distance(*lax.stop_gradient((x, state.x, scales.unit)))
     rises = state.rises + (stride > state.stride).astype(jnp.int32)
     k = jnp.sum(values > state.cutoff * values[0], dtype=jnp.int32) + rises // 10
     better = residual < 0.99 * state.best

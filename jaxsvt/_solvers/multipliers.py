@@ -11,12 +11,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import divide, eps, norm
+from jaxsvt._linalg import divide, eps
 from jaxsvt._lowrank import Factored, combine
 from jaxsvt._operands import Dense
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.ascent import SVTState
-from jaxsvt._solvers.cones import cosine, length
+from jaxsvt._solvers.cones import length, overlap
 from jaxsvt._solvers.proximal import nesterov
 from jaxsvt._threshold import shrink
 from jaxsvt._tree import Tree, select, static
@@ -32,11 +32,13 @@ class Inner(Tree):
 
 def multiplier_step(state: SVTState, problem: Problem) -> SVTState:
     inner, cones, scales = state.control, state.cones, state.scales
+    norm = scales.norm
 
     def force(x: Factored) -> tuple[Array, Any, Array, Array]:
         residual = problem.b - problem.apply(x)
         y, direction = cones.ascend(state.y, cones.slack(x, residual, problem), state.delta)
-        return cones.pull(y, x, problem).dense(), y, lax.stop_gradient(length(direction)), residual
+        slack = length(lax.stop_gradient(direction), scales)
+        return cones.pull(y, x, problem).dense(), y, slack, residual
 
     beta, kappa = nesterov(inner.age), inner.stiffness
     z = combine(1 + beta, state.x, -beta, inner.previous)
@@ -48,8 +50,10 @@ def multiplier_step(state: SVTState, problem: Problem) -> SVTState:
     move, change, travel, size, pull = lax.stop_gradient(
         (x.dense() - z.dense(), before - after, x.dense() - state.x.dense(), x.dense(), after)
     )
-    size, pull, rounding = norm(size), norm(pull), 8 * eps(problem.dtype) * norm(size)
-    curvature = cosine(move, change) * divide(norm(change), jnp.maximum(norm(move), rounding))
+    size, pull = norm(size), norm(pull)
+    rounding = 8 * eps(problem.dtype) * size
+    stride = jnp.maximum(norm(move), rounding) / scales.unit
+    curvature = divide(overlap(move, change, scales), jnp.square(stride))
     accepted = curvature <= kappa + 0.5
     # What keeps x from minimising the Lagrangian. A kink drives the stiffness up without end,
     # and must not pass for rounding error.
@@ -69,7 +73,7 @@ def multiplier_step(state: SVTState, problem: Problem) -> SVTState:
     factor = jnp.where(accepted, jnp.where(curvature < kappa / 2, 0.95, 1.0), 2.0)
     control = inner.replace(
         previous=state.x,
-        age=jnp.where(accepted & (cosine(move, travel) >= 0), inner.age + 1, 0),
+        age=jnp.where(accepted & (overlap(move, travel, scales) >= 0), inner.age + 1, 0),
         stiffness=jnp.clip(kappa * factor.astype(kappa.dtype), 0.1, 1e12),
         slack=jnp.where(outer, slack, inner.slack),
     )

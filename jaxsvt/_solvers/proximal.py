@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import divide, eps, norm
+from jaxsvt._linalg import divide, eps
 from jaxsvt._lowrank import Factored, combine, distance
 from jaxsvt._operands import Sum
 from jaxsvt._problems import Problem, Scales
@@ -37,7 +37,7 @@ def proximal_step(
 ) -> Step:
     x, search = shrink(Sum(z, problem.adjoint(delta * residual)), threshold, search, hard, most)
     after = problem.b - problem.apply(x)
-    length = distance(*lax.stop_gradient((x, z)))
+    length = distance(*lax.stop_gradient((x, z, scales.unit)))
     strain = delta * jnp.square(divide(scales.norm(after - residual), length))
     return Step(x, search, after, length, lax.stop_gradient(strain))
 
@@ -96,7 +96,7 @@ def accelerated_step(
     step = proximal_step(problem, scales, z, residual, delta, threshold, state.search, hard)
     safe = divide(1, scales.peak)
     accepted = (step.strain <= 1.3) | (delta <= safe)
-    stride = distance(*lax.stop_gradient((step.x, state.x)))
+    stride = distance(*lax.stop_gradient((step.x, state.x, scales.unit)))
     # The step points against the direction of travel: the law of cosines, without the vectors.
     overshot = jnp.hypot(step.length, stride) < beta * momentum.stride
     age = jnp.where(overshot | ~accepted, 0, momentum.age + 1)
@@ -109,14 +109,14 @@ def accelerated_step(
     return step, Momentum(state.x, age, stride), delta, accepted
 
 
-def optimality(step: Step, delta: Array, mu: Array) -> tuple[Array, Array]:
+def optimality(step: Step, delta: Array, mu: Array, scales: Scales) -> tuple[Array, Array]:
     """How far a step is from the minimum at `mu`, and the least that rounding lets that be.
 
     The gradient mapping is measured against the penalty's own gradient. Against the data it would
     pass any matrix that fits them when `mu` is small.
     """
     mu, delta = lax.stop_gradient((mu, delta))
-    size = norm(lax.stop_gradient(step.x.factors()[0]))
+    size = scales.norm(lax.stop_gradient(step.x.factors()[0]))
     penalty = delta * mu * jnp.sqrt(jnp.maximum(step.search.rank, 1).astype(size.dtype))
     scale = jnp.where(size > 0, jnp.minimum(penalty, size), penalty)
     rounding = 16 * eps(size.dtype) * (size + penalty)

@@ -54,8 +54,8 @@ def plan(problem: Problem, max_rank: int | None, method: str, traced: bool) -> l
     widths = [w for w in (16, *(64 << i for i in range(16))) if 3 * w <= 2 * top.width]
     if _is_small(problem):
         widths = []
-    elif traced and len(widths) > 2:
-        widths = [16, widths[len(widths) // 2]]
+    elif traced:
+        widths = widths[:1] + ([widths[len(widths) // 2]] if top.width > 256 else [])
     return [*(_room(problem, w - max(2, w // 10), w, False, method) for w in widths), top]
 
 

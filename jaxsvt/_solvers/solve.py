@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._checks import parameter
-from jaxsvt._linalg import divide, eps, norm
+from jaxsvt._linalg import divide, eps
 from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.batching import worst
@@ -67,7 +67,7 @@ def _is_roomy(state: SolveState) -> bool:
 def _descend(state: SolveState, problem: Problem) -> tuple[Product, Array]:
     """The first half of a step: the factors after conjugate gradients, and their residual."""
     scales, x = state.scales, state.x
-    size = norm(x.s)
+    size = scales.norm(x.s)
     scale = jnp.minimum(divide(state.mu, scales.mean) * jnp.sqrt(x.rank.astype(size.dtype)), size)
     share = jnp.where(state.mu <= state.mu_final, 0.3 * state.tol, 0.03)
     goal = jnp.maximum(share * scale, 2 * eps(size.dtype) * size)

@@ -69,8 +69,8 @@ def _start(problem: Problem, options: _Options, blank: State) -> SVTState:
     if cones.is_curved:
         control = Inner(blank.x, 0 * one, one, one * jnp.inf, not paper)
     stages = jnp.int32(_DOUBLINGS) if options.continuation else None
-    shared = vars(blank) | {"search": search}
-    own = dict(y=y, tau=tau, delta=delta, cones=cones, control=control)
+    shared = vars(blank.replace(search=search))
+    own: dict[str, Any] = dict(y=y, tau=tau, delta=delta, cones=cones, control=control)
     return SVTState(**shared, **own, noise=options.noise, stages=stages)
 
 
