@@ -20,7 +20,7 @@ class Tree:
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with the given fields changed."""
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     _replace = replace
 
