@@ -117,7 +117,8 @@ def optimality(step: Step, delta: Array, mu: Array, scales: Scales) -> tuple[Arr
     """
     mu, delta = lax.stop_gradient((mu, delta))
     size = scales.norm(lax.stop_gradient(step.x.factors()[0]))
-    penalty = delta * mu * jnp.sqrt(jnp.maximum(step.search.rank, 1).astype(size.dtype))
+    root = jnp.sqrt(jnp.maximum(step.search.rank, 1).astype(size.dtype))
+    penalty = delta * mu * root
     scale = jnp.where(size > 0, jnp.minimum(penalty, size), penalty)
-    rounding = 16 * eps(size.dtype) * (size + penalty)
+    rounding = (12 + 5 * root) * eps(size.dtype) * (size + penalty)
     return divide(step.length + step.search.error, scale), divide(rounding, scale)

@@ -94,6 +94,7 @@ def _step(state: SolveState, problem: Problem) -> SolveState:
     if _is_roomy(state):
         # Many components at once are mostly sampling error, and would make the descent wide.
         most = jnp.where(rank == 0, _NARROW // 2, jnp.where(rank < _NARROW, _NARROW, room.width))
+        most = most.astype(rank.dtype)
 
     def attempt(carry: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:
         before, delta, count, _ = carry

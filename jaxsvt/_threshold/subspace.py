@@ -94,7 +94,7 @@ def shrink(
     # A component at the level of rounding error is none, however low the threshold.
     above = sigma > jnp.maximum(tau, 8 * eps(sigma.dtype) * sigma[0])
     if most is not None:
-        above &= jnp.arange(room.width) < most
+        above &= jnp.arange(room.width, dtype=most.dtype) < most
     keep = above & (jnp.arange(room.width) < room.limit)
     x = truncate(core, 0 * tau if hard else tau, known, keep)
     u, s, v = x.u[:, : room.limit], x.s[: room.limit], x.v[:, : room.limit]
@@ -142,7 +142,7 @@ def decompose(x: Factored, rank: Array) -> LowRank:
     q, p = orthonormalize(left), orthonormalize(right)
     core = matmul(matmul(q.T, left), matmul(right.T, p))
     known = svd(core)
-    keep = (jnp.arange(len(known[1])) < rank) & (known[1] > 0)
+    keep = (jnp.arange(len(known[1]), dtype=rank.dtype) < rank) & (known[1] > 0)
     small = truncate(core, jnp.zeros((), core.dtype), known, keep)
     return LowRank(matmul(q, small.u), small.s, matmul(p, small.v))
 
