@@ -62,7 +62,7 @@ def _batch(count: int, n: int) -> list[float]:
 
 def costs() -> Iterator[list[Any]]:
     # The peak is that of the whole process so far, so the row that it matters for comes first.
-    yield ["30,000 x 30,000, entries", *_held_out(30_000, 10, True, repeats=2), peak_memory()]
+    yield ["30,000 x 30,000, entries", *_held_out(30_000, 10, True, repeats=1), peak_memory()]
     yield ["1,000 x 1,000, masked", *_held_out(1000, 10, False), ""]
     yield ["256 of 32 x 32, masked", *_batch(256, 32), ""]
 

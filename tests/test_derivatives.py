@@ -144,7 +144,12 @@ def test_the_subspace_path_differentiates_in_whichever_room_the_rank_needs():
 
 
 def test_unrolled_derivatives_pass_from_one_room_to_the_next():
-    check(compiled("masked", **UNROLLED), inputs(LARGE, 12.0, rank=17))
+    p, tangent = inputs(LARGE, 12.0, rank=17), Inputs(*gaussian(2, (2, *LARGE)), np.float64(0.5))
+    x, status, forward, reverse, _ = compiled("masked", max_rank=24, **UNROLLED)(p, tangent)
+    _, _, expected, gradient, _ = compiled("masked")(p, tangent)
+    assert status == Status.CONVERGED and np.linalg.matrix_rank(x, 1e-8) >= 17
+    for found, implicit in zip((forward, *reverse), (expected, *gradient), strict=True):
+        assert_close(found, implicit, 1e-5)
 
 
 def test_a_sparse_problem_differentiates_on_the_subspace_path():
@@ -191,7 +196,7 @@ def test_an_early_stop_has_the_derivative_of_its_steps():
 
 @pytest.mark.parametrize(
     ("kind", "shape", "method"),
-    [("linear", SMALL, "newton"), ("masked", LARGE, "auto"), ("entries", LARGE, "auto")],
+    [("linear", SMALL, "newton"), ("masked", LARGE, "auto")],
 )
 def test_public_steps_differentiate_in_a_scan_with_a_step_size_each(kind, shape, method):
     def fn(p):

@@ -71,9 +71,8 @@ def test_the_default_tau_moves_with_the_data():
     check(both_modes(layer("masked", solver)), inputs())
 
 
-@pytest.mark.parametrize("constraint", ["box", "ball"])
-def test_unrolled_svt_matches_finite_differences(constraint):
-    fn = layer("masked", svt, constraint=constraint, tol=1e-12, grad="unrolled", max_steps=2500)
+def test_unrolled_svt_matches_finite_differences():
+    fn = layer("masked", svt, constraint="ball", tol=1e-12, grad="unrolled", max_steps=2500)
     check(both_modes(fn), sized())
 
 

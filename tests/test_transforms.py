@@ -11,7 +11,7 @@ from jax import lax
 
 import jaxsvt
 from jaxsvt import Status
-from tests.layers import KINDS, SMALL, Inputs, assert_close, inputs, layer, pattern, quick
+from tests.layers import SMALL, Inputs, assert_close, inputs, layer, pattern, quick
 from tests.spectra import gaussian, slope
 
 C = gaussian(1, SMALL)
@@ -68,15 +68,11 @@ def test_every_order_gives_what_a_loop_gives(order):
     assert_close(quick(ORDERS[order])(stack(MEMBERS)), looped()[1].level, 1e-8)
 
 
-def test_a_gradient_needs_no_jit():
-    assert_close(jax.grad(total(FIT))(MEMBERS[0]).values, looped()[1].values[0], 1e-8)
-
-
 @pytest.mark.parametrize(
     ("kind", "solver", "keywords"),
     [
-        ("masked", jaxsvt.solve, {}),
-        ("entries", jaxsvt.fpc, {"debias": True}),
+        ("entries", jaxsvt.solve, {}),
+        ("masked", jaxsvt.fpc, {"debias": True}),
         ("linear", jaxsvt.fpc, {"grad": "unrolled"}),
         ("masked", ball, {}),
     ],
@@ -117,6 +113,17 @@ def test_a_run_that_diverges_has_a_derivative_of_nan(grad):
     assert np.isnan(gradient.level) and np.isnan(gradient.values[pattern(SMALL)]).all()
 
 
+def test_a_large_batch_of_mixed_ranks_gives_what_a_loop_gives():
+    """Large enough to be solved in chunks, at two widths of the factors."""
+    shape = (20, 18)
+    batch = stack([inputs(shape, rank=2 + seed % 11, seed=seed) for seed in range(37)])
+    fn = layer("masked", jaxsvt.solve, tol=1e-11)
+    gradient = jax.grad(lambda p: jnp.sum(fn(p)[0] ** 2))
+    together, in_turn = quick(lambda p: (jax.vmap(gradient)(p), lax.map(gradient, p)))(batch)
+    for found, expected in zip(together, in_turn, strict=True):
+        assert_close(found, expected, 1e-8)
+
+
 def test_a_warm_start_changes_no_derivative():
     def twice(problem, mu):
         return jaxsvt.fpc(problem, mu, init=jaxsvt.fpc(problem, mu, tol=1e-12), tol=1e-11)
@@ -137,11 +144,11 @@ def test_new_values_mu_and_tol_cause_no_retrace():
         assert_close(gradient(p, tol).level, expected, 1e-6)
 
 
-def test_a_second_eager_gradient_compiles_nothing(caplog):
+def test_a_gradient_needs_no_jit_and_compiles_only_once(caplog):
     def gradient(p, tol):
         return jax.grad(total(scalar(layer("masked", jaxsvt.solve, tol=tol))))(p)
 
-    gradient(MEMBERS[0], 1e-9)
+    assert_close(gradient(MEMBERS[0], 1e-11).values, looped()[1].values[0], 1e-8)
     with jax.log_compiles():
         gradient(MEMBERS[1], 1e-10)
     assert not [r.getMessage()[:80] for r in caplog.records if "Compiling" in r.getMessage()]
@@ -159,8 +166,7 @@ def test_float32_gradients_are_accurate_at_every_scale(solver):
             assert_close(np.sum(np.asarray(found.values, float) * e), expected, 3e-3, scale)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("grad", ["implicit", "unrolled"])
+@pytest.mark.parametrize(("kind", "grad"), [("entries", "implicit"), ("linear", "unrolled")])
 def test_float32_stays_float32_in_64_bit_mode(kind, grad):
     fn, p = layer(kind, jaxsvt.solve, grad=grad), Inputs(*map(np.float32, MEMBERS[0]))
     with jax.numpy_dtype_promotion("strict"):

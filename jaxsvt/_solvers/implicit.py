@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxsvt._linalg import differentiate_as, divide, eps, matmul, nan_derivative, noise, sqrt
 from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.batching import worst
+from jaxsvt._solvers.batching import in_chunks, worst
 from jaxsvt._solvers.krylov import conjugate_gradients, inner
 from jaxsvt._solvers.rooms import with_columns
 from jaxsvt._threshold.derivative import Pair, carry_by_factors, implicit, untwist
@@ -23,6 +23,7 @@ from jaxsvt._tree import select
 
 # (constant x, constant state, problem, options, tol) -> x, with derivatives in problem and options
 Rule = Callable[[LowRank, Any, Problem, Any, Array], LowRank]
+_NARROW = 8
 
 
 def balanced(x: LowRank, unit: Array) -> Pair:
@@ -72,7 +73,19 @@ def penalised(x: LowRank, scales: Scales, problem: Problem, mu: Array, tol: Arra
     b, mu = problem.b * (1 / unit), mu * (1 / unit)
     weights = lax.stop_gradient(inverse_diagonal(problem, x.s / unit, mu))
     tol = jnp.clip(tol, 100 * eps(tol.dtype), eps(tol.dtype) ** 0.55)
-    solve = functools.partial(conjugate_gradients, weights=weights, tol=tol)
+
+    def solve(hessian: Callable[[Pair], Pair], rhs: Pair) -> Pair:
+        # Chunks of a batch need every array as an argument, also those that `hessian` closes over.
+        traced = jax.make_jaxpr(hessian)(rhs)
+
+        def run(constants: list[Array], *rest: Any) -> Pair:
+            def product(d: Pair) -> tuple[Array, ...]:
+                return tuple(jax.core.eval_jaxpr(traced.jaxpr, constants, *d))
+
+            return conjugate_gradients(product, *rest)
+
+        return in_chunks(run, problem._storage)(traced.consts, rhs, weights, tol)
+
     factors = implicit(_optimality(x, scales, problem, b, mu), balanced(x, unit), solve)
     return carry_by_factors(x, factors, unit)
 
@@ -126,8 +139,11 @@ def attach(rule: Rule, limits: tuple[int, ...], x: LowRank, *inputs: Any) -> Low
             narrow = rule(with_columns(x, limit), state, problem, options, tol)
             return jax.tree.map(lambda a, b: jnp.concatenate([b, a[..., limit:]], -1), x, narrow)
 
-        index = jnp.sum(x.rank > jnp.array(limits[:-1], jnp.int32), dtype=jnp.int32)
-        return choose(index, [functools.partial(within, limit) for limit in limits], x)
+        # A small matrix has room for every component, and most of that room is usually empty.
+        roomy = state.search.room.exact and len(limits) == 1 and limits[0] > 2 * _NARROW
+        widths = (_NARROW, *limits) if roomy else limits
+        index = jnp.sum(x.rank > jnp.array(widths[:-1], jnp.int32), dtype=jnp.int32)
+        return choose(index, [functools.partial(within, width) for width in widths], x)
 
     return differentiate_as(smooth)(lambda x, *_: x)(x, *inputs)
 
