@@ -1,7 +1,7 @@
 """How time and memory grow with the number of entries.
 
     python -m benchmarks.scaling            ten times the entries
-    python -m benchmarks.scaling --netflix  480,189 x 17,770 with 100M entries: about 10 GB
+    python -m benchmarks.scaling --netflix  480,189 x 17,770 with 100M entries: about 13 GB
 
 Each size runs in a process of its own, so that each has its own peak of memory.
 """

@@ -92,7 +92,8 @@ def _tolerance(setting: Setting) -> float:
 
 def _grow(setting: Setting, most: int, hint: int) -> _Fit | None:
     """A fit of rank `most` or less that leaves next to no residual."""
-    left, right = (np.zeros((size, 0)) for size in setting.problem.shape)
+    left: Any = np.zeros((setting.problem.shape[0], 0))
+    right: Any = np.zeros((setting.problem.shape[1], 0))
     fit, gain = None, math.inf  # The factor by which the last stage cut the estimate of the noise.
     residual, misfit = setting.problem.b, setting.size
     for _ in range(_STAGES):

@@ -5,6 +5,7 @@ some of the components, and loosely joined blocks of the pattern can turn agains
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +97,7 @@ def _returns(setting: Setting, x: LowRank) -> bool:
     trial = setting._replace(sides=_observe(setting.sides, x.u, x.v))
     again = trial.fit(u, v, 0, _SAME / 100 * size * setting.mean**0.5).x
     left = np.hstack([x.u, -np.asarray(again.left)], dtype=float)
-    right = np.linalg.qr(np.hstack([x.v, again.right], dtype=float), mode="r")
+    right: Any = np.linalg.qr(np.hstack([x.v, again.right], dtype=float), mode="r")
     return bool(np.linalg.norm(left @ right.T) < _SAME * size)
 
 

@@ -72,9 +72,9 @@ class Setting(NamedTuple):
         """Sweep from factors whose residual has norm `misfit`. With zero there is no ridge."""
         k, dtype = left.shape[1], self.problem.dtype
         grain = 16 if k > NARROW else NARROW if self.small else NARROW // 3
-        x = Product(*(np.pad(f.astype(dtype), ((0, 0), (0, -k % grain))) for f in (left, right)))
+        left, right = (np.pad(f.astype(dtype), ((0, 0), (0, -k % grain))) for f in (left, right))
         squares, spare, least = np.array([misfit**2, self.spare(k), goal], dtype)
-        return alternate(self.sides, x, squares, spare, least, self._pace(k))
+        return alternate(self.sides, Product(left, right), squares, spare, least, self._pace(k))
 
     def _pace(self, rank: int) -> Pace:
         """Young's over-relaxation, if the factors are coupled as two random subspaces would be."""
@@ -91,5 +91,5 @@ class Setting(NamedTuple):
         (p, a), (q, b) = (np.linalg.qr(np.nan_to_num(f, posinf=0, neginf=0)) for f in x.factors())
         u, s, vt = np.linalg.svd(a.astype(float) @ b.T, full_matrices=False)
         k = int(np.sum(s * self.mean**0.5 > floor))
-        u, s, v = (f[..., :k].astype(p.dtype) for f in (u, s, vt.T))
-        return LowRank(p @ u, s, q @ v)
+        leaves: list[Any] = [f[..., :k].astype(p.dtype) for f in (u, s, vt.T)]
+        return LowRank(p @ leaves[0], leaves[1], q @ leaves[2])

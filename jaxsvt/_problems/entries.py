@@ -81,7 +81,8 @@ class Entries(Sampled):
         return self._row_sums(values), self.pattern.transposed.row_sums(self.pattern.flip(values))
 
     def _transposed(self) -> "Entries":
-        return Entries(*map(self.pattern.flip, (self.b, self.root)), self.pattern.transposed)
+        flip = self.pattern.flip
+        return Entries(flip(self.b), flip(self.root), self.pattern.transposed)
 
     def _align(self, values: Array, name: str) -> Array:
         if values.ndim:

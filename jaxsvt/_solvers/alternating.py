@@ -159,7 +159,7 @@ def alternate(
         return (count == 0) | (moving & ~stuck & (count < _MOST_SWEEPS))
 
     endless = jnp.full_like(squares, jnp.inf)
-    start = (x.left, x.right, squares, endless, endless, jnp.int32(0))
+    start: tuple[Array, ...] = (x.left, x.right, squares, endless, endless, jnp.int32(0))
     left, right, _, fall, _, _ = lax.while_loop(unfinished, sweep, start)
     problem, x = sides[0].problem, Product(left, right)
     residual = problem.b - problem.apply(x)
