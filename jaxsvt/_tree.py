@@ -37,6 +37,11 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     )
 
 
+def equal(a: T, b: T) -> Array:
+    """Whether two trees of one structure hold the same numbers."""
+    return jnp.all(jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, a, b))))
+
+
 def float_leaves(tree: Any) -> list[Array]:
     """The leaves that can carry a derivative."""
     return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]

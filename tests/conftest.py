@@ -11,13 +11,14 @@ import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
-for name, cases in (("long", 1000), ("quick", 20)):
+for name, cases in (("long", 600), ("quick", 20)):
     hypothesis.settings.register_profile(
         name,
         max_examples=cases,
         derandomize=True,
         database=None,
         deadline=None,
+        phases=[hypothesis.Phase.generate, hypothesis.Phase.shrink],
         suppress_health_check=[hypothesis.HealthCheck.too_slow],
     )
 

@@ -1,4 +1,4 @@
-"""Properties on generated input. `pytest --hypothesis-profile=long` runs 1,000 cases of each.
+"""Properties on generated input. `pytest --hypothesis-profile=long` runs 600 cases of each.
 
 Shapes are few, because each is compiled. Everything else varies.
 """

@@ -33,6 +33,8 @@ class Acceleration(Tree):
     previous: Any  # The last projected dual variable, before momentum was added.
     direction: Any
     size: Array  # The direction's length, in the data's unit.
+    best: Array  # Its least value since it last soared.
+    ceiling: Array  # On the step size.
     age: Array
 
 
@@ -60,23 +62,30 @@ def dual_step(state: SVTState, problem: Problem) -> SVTState:
 def _accelerate(state: SVTState, direction: Any, size: Array) -> SVTState:
     """Add momentum, which restarts when it points downhill, and adapt the step size.
 
-    A step that is too long shows as a direction that flips from one step to the next. The
-    controls change by fixed factors, so derivatives need not pass through them.
+    A step that is too long shows as a direction that flips from one step to the next, or that
+    soars. Each such event also lowers a ceiling for good, so the step ends up safe if they go on.
+    The controls change by fixed factors, so derivatives need not pass through them.
     """
     control, scales = state.control, state.scales
     travel = optax.tree.sub(state.y, control.previous)
     flips = overlap(direction, control.direction, scales) < -0.2 * size * control.size
-    grows = size > 1.5 * control.size
-    restart = jnp.where(flips, grows, overlap(direction, travel, scales) < 0)
+    soars = (size > 4 * control.best) | flips & (size > 1.5 * control.size)
+    restart = soars | ~flips & (overlap(direction, travel, scales) < 0)
     age = jnp.where(restart, 0, control.age + 1)
-    factor = jnp.where(flips, jnp.where(grows, 0.5, 0.85), 1.02).astype(state.delta.dtype)
-    safe = divide(0.25 / len(state.cones.parts), scales.peak)
+
+    def by_event(*factors: float) -> Array:
+        return jnp.where(soars, factors[0], jnp.where(flips, *factors[1:])).astype(size.dtype)
+
+    safe = divide(0.5 / len(state.cones.parts), scales.peak)
+    ceiling = jnp.maximum(control.ceiling * by_event(0.8, 0.98, 1.0), safe)
+    best = jnp.where(soars, size, jnp.minimum(size, control.best))
     return state.replace(
         y=add_scaled(state.y, nesterov(age), travel),
-        delta=jnp.clip(state.delta * factor, safe, divide(4, scales.mean)),
-        control=Acceleration(state.y, direction, size, age),
+        delta=jnp.clip(state.delta * by_event(0.5, 0.85, 1.02), safe, ceiling),
+        control=Acceleration(state.y, direction, size, best, ceiling, age),
     )
 
 
 def at_rest(y: Any, delta: Array) -> Acceleration:
-    return Acceleration(y, jax.tree.map(jnp.zeros_like, y), *2 * [jnp.zeros_like(delta)])
+    zero = jnp.zeros_like(delta)
+    return Acceleration(y, jax.tree.map(jnp.zeros_like, y), zero, zero + jnp.inf, 3 * delta, zero)

@@ -58,7 +58,7 @@ def _start(method: Method, room: Room, problem: Problem, options: Any, earlier: 
         return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
     if earlier is not None and layout(earlier) == layout(state):
-        state = method.resume(state, earlier.replace(scales=state.scales, error=state.error))
+        state = method.resume(state, earlier).replace(scales=state.scales, error=state.error)
     return state
 
 

@@ -26,7 +26,7 @@ from jaxsvt._solvers.proximal import Momentum, Step, accelerated_step, proximal_
 from jaxsvt._solvers.solution import Solution, State
 from jaxsvt._threshold import Search, probe
 from jaxsvt._threshold.subspace import Room, decompose
-from jaxsvt._tree import Tree, static
+from jaxsvt._tree import Tree, equal, select, static
 
 STAGE_STEPS = 500
 S = TypeVar("S", bound="FPCState")
@@ -68,6 +68,8 @@ def start(problem: Problem, options: Options, blank: State) -> FPCState:
 
 def _resume(fresh: FPCState, earlier: FPCState) -> FPCState:
     delta = fresh.delta if fresh.momentum is None else earlier.delta
+    same = equal((fresh.scales, fresh.mu_final), (earlier.scales, earlier.mu_final))
+    earlier = earlier.replace(momentum=select(same, earlier.momentum, fresh.momentum))
     return resume_stage(fresh, earlier).replace(delta=delta, xtol=fresh.xtol, gtol=fresh.gtol)
 
 

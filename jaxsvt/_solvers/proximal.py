@@ -67,10 +67,12 @@ class Momentum(Tree):
     previous: Factored
     age: Array  # Steps since the last restart.
     stride: Array  # ‖x - previous‖
+    ceiling: Array  # On the step size. Each refused step lowers it, so that refusals end.
 
     @classmethod
     def at_rest(cls, state: State) -> "Momentum":
-        return cls(state.x, jnp.zeros_like(state.residual), jnp.zeros_like(state.residual))
+        zero = jnp.zeros_like(state.residual)
+        return cls(state.x, zero, zero, divide(4, state.scales.mean))
 
 
 def nesterov(age: Array) -> Array:
@@ -101,12 +103,13 @@ def accelerated_step(
     overshot = jnp.hypot(step.length, stride) < beta * momentum.stride
     age = jnp.where(overshot | ~accepted, 0, momentum.age + 1)
     factor = jnp.where(accepted, jnp.where(step.strain < 0.7, 1.1, 1.0), 0.6).astype(delta.dtype)
-    delta = jnp.clip(delta * factor, safe, divide(4, scales.mean))
+    ceiling = jnp.where(accepted, momentum.ceiling, jnp.maximum(0.9 * delta, safe))
+    delta = jnp.clip(delta * factor, safe, ceiling)
     kept = state.search.replace(basis=step.search.basis)
     step = step._replace(
         x=select(accepted, step.x, state.x), search=select(accepted, step.search, kept)
     )
-    return step, Momentum(state.x, age, stride), delta, accepted
+    return step, Momentum(state.x, age, stride, ceiling), delta, accepted
 
 
 def optimality(step: Step, delta: Array, mu: Array, scales: Scales) -> tuple[Array, Array]:

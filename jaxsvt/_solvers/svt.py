@@ -21,7 +21,7 @@ from jaxsvt._solvers.multipliers import Inner, multiplier_step
 from jaxsvt._solvers.proximal import first_step_size
 from jaxsvt._solvers.solution import Solution, State
 from jaxsvt._threshold import probe
-from jaxsvt._tree import Tree, select, static
+from jaxsvt._tree import Tree, equal, select, static
 
 Constraints = Constraint | tuple[Constraint, ...]
 _DOUBLINGS = 3
@@ -79,6 +79,14 @@ def _resume(fresh: SVTState, earlier: SVTState) -> SVTState:
     if earlier.stages is not None:
         tau = tau * 2.0 ** (_DOUBLINGS - earlier.stages).astype(tau.dtype)
     adaptive = control.adaptive if isinstance(control, Inner) else control is not None
+    if isinstance(control, Acceleration):
+        # What the guard learned about another problem would only hold this one back.
+        same = equal(
+            (fresh.scales, fresh.cones.parts, tau),
+            (earlier.scales, earlier.cones.parts, earlier.tau),
+        )
+        rested = at_rest(earlier.control.previous, fresh.delta)
+        earlier = select(same, earlier, earlier.replace(y=rested.previous, control=rested))
     return earlier.replace(
         tau=tau,
         delta=earlier.delta if adaptive else fresh.delta,

@@ -56,6 +56,6 @@ def shrink_sampled(
     # Vectors past the rank carry no derivative, so they must not steer the next step.
     spare = noise(len(image), room.width, image.dtype)
     basis = jnp.hstack([image, spare[:, image.shape[1] :]])
-    basis = jnp.where(jnp.arange(room.width) < rank, basis, spare)
+    basis = jnp.where(jnp.arange(room.width, dtype=rank.dtype) < rank, basis, spare)
     after = after.replace(basis=divide(basis, column_norms(basis)), rank=rank)
     return Product(*x.factors()) if room.newton else x, after, sample.s
