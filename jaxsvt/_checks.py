@@ -79,7 +79,10 @@ def parameter(value: Any, name: str, dtype: DTypeLike, *, positive: bool = False
     good = ((value > 0) if positive else (value >= 0)) & (value < np.inf)
     rule = "positive" if positive else "not negative"
     require(good, value, f"`{name}` must be finite and {rule}")
-    return jnp.where(good, value, np.nan) if isinstance(value, Array) else jnp.asarray(value)
+    if not isinstance(value, Array):
+        return jnp.asarray(value)
+    # A sum, unlike a selection, lets the NaN derivative of a failed solve reach a bad value too.
+    return value + jnp.where(good, 0, np.nan).astype(value.dtype)
 
 
 def optional(value: Any, name: str, dtype: DTypeLike, *, positive: bool = False) -> Array | None:

@@ -13,7 +13,7 @@ from jaxsvt._threshold.dense import check_method, soft_threshold
 
 
 class NuclearProxState(NamedTuple):
-    count: Array
+    steps: Array
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -78,8 +78,8 @@ def nuclear_prox(
     def update(updates: Any, state: NuclearProxState, params: Any = None) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("`nuclear_prox` needs the weights: pass `params` to `update`.")
-        one = functools.partial(_proximal_update, tau=threshold(state.count), method=method)
-        count = jnp.asarray(optax.safe_increment(state.count))
+        one = functools.partial(_proximal_update, tau=threshold(state.steps), method=method)
+        count = jnp.asarray(optax.safe_increment(state.steps))
         return jax.tree.map(one, updates, params), NuclearProxState(count)
 
     threshold(jnp.zeros((), jnp.int32))  # Refuse a bad number now, and not as NaN under `jit`.

@@ -146,8 +146,11 @@ def test_a_fit_that_the_data_do_not_pin_down_has_no_implicit_derivative():
     assert np.isnan(forward).all() and np.isnan(reverse.values[weights > 0]).all()
 
 
-@pytest.mark.parametrize("gaps", ["one thin column", "a hidden component"])
-def test_svt_follows_low_rank_changes_when_the_data_pin_down_only_a_part(gaps):
+# The second converges slowly, so its differences need a longer step to outweigh its error.
+@pytest.mark.parametrize(
+    ("gaps", "step"), [("one thin column", 1e-3), ("a hidden component", 1e-2)]
+)
+def test_svt_follows_low_rank_changes_when_the_data_pin_down_only_a_part(gaps, step):
     # At this density the answer has a third component, which lies wholly in the gaps.
     weights = 1.0 * pattern(SHAPE, 0.7)
     if gaps == "one thin column":
@@ -157,7 +160,7 @@ def test_svt_follows_low_rank_changes_when_the_data_pin_down_only_a_part(gaps):
     d = Inputs(gaussian(3, LEFT.shape) @ RIGHT.T, 0 * weights, 0.0)
     derivatives = recovery(jaxsvt.svt, tol=1e-9)
     _, status, forward, reverse, c = derivatives(p, d)
-    expected = slope(lambda t: derivatives(moved(p, t, d), d)[0], 1e-3)
+    expected = slope(lambda t: derivatives(moved(p, t, d), d)[0], step)
     assert status == Status.CONVERGED
     assert_close(forward, expected, 1e-5)
     assert_close(np.sum(reverse.values * d.values), np.sum(c * expected), 1e-5)

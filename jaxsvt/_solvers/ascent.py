@@ -76,7 +76,8 @@ def _accelerate(state: SVTState, direction: Any, size: Array) -> SVTState:
     def by_event(*factors: float) -> Array:
         return jnp.where(soars, factors[0], jnp.where(flips, *factors[1:])).astype(size.dtype)
 
-    safe = divide(0.5 / len(state.cones.parts), scales.peak)
+    # A box has two multipliers per entry, and a cone's weight can double its curvature again.
+    safe = divide((0.5 if state.cones.is_equality else 0.25) / len(state.cones.parts), scales.peak)
     ceiling = jnp.maximum(control.ceiling * by_event(0.8, 0.98, 1.0), safe)
     best = jnp.where(soars, size, jnp.minimum(size, control.best))
     return state.replace(

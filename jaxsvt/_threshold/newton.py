@@ -65,7 +65,7 @@ def _sign(a: Array, hard: bool) -> tuple[Array, Array]:
     def unresolved(carry: tuple[Array, ...]) -> Array:
         return (carry[1] > (8 + len(a) ** 0.5) * eps(a.dtype)) & (carry[3] < 3)
 
-    start = (a, jnp.ones_like(bound), jnp.int32(0), jnp.int32(0))
+    start: tuple[Array, ...] = (a, jnp.ones_like(bound), jnp.int32(0), jnp.int32(0))
     sign, _, steps, _ = lax.while_loop(unresolved, another, start)
     return sign, steps
 
