@@ -4,6 +4,7 @@ The number of devices is fixed when JAX starts, so `sharded.py` runs in processe
 """
 
 import functools
+import os
 import socket
 import subprocess
 import sys
@@ -21,6 +22,8 @@ def launch(folder, *argument_lists):
         subprocess.Popen(
             [sys.executable, "-m", "tests.sharded", output, *map(str, arguments)],
             cwd=Path(__file__).parent.parent,
+            # With no more threads than simulated devices, a split batch can hang.
+            env=os.environ | {"PJRT_NPROC": "16"},
         )
         for output, arguments in zip(outputs, argument_lists, strict=True)
     ]
