@@ -10,6 +10,8 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# The problems here are small, so compiling takes most of the time. This halves it.
+jax.config.update("jax_disable_most_optimizations", True)
 
 for name, cases in (("long", 600), ("quick", 20)):
     hypothesis.settings.register_profile(

@@ -100,7 +100,8 @@ def answer(name, data, form="masked"):
     problem = getattr(data, form)()
     if name == "svt":
         tau, radius = 3 * data.size(), 0.1 * data.size()
-        solution = jaxsvt.svt(problem, tau=tau, constraint=jaxsvt.Ball(radius), tol=1e-9)
+        options = dict(constraint=jaxsvt.Ball(radius), tol=1e-9, max_steps=100_000)
+        solution = jaxsvt.svt(problem, tau=tau, **options)
         assert solution.converged
         return np.asarray(solution.x.dense())
     solution = getattr(jaxsvt, name)(problem, data.mu)

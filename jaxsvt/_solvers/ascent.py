@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxsvt._linalg import divide
+from jaxsvt._linalg import divide, unit_of
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.cones import Cones, length, overlap
 from jaxsvt._solvers.krylov import add_scaled
 from jaxsvt._solvers.proximal import nesterov
 from jaxsvt._solvers.solution import State
 from jaxsvt._threshold import shrink
-from jaxsvt._tree import Tree
+from jaxsvt._tree import Tree, select
 
 
 class SVTState(State):
@@ -56,10 +56,10 @@ def dual_step(state: SVTState, problem: Problem) -> SVTState:
     )
     if state.control is None:
         return new
-    return _accelerate(new, lax.stop_gradient(direction), slack / scales.unit)
+    return _accelerate(new, state.y, lax.stop_gradient(direction), slack / scales.unit)
 
 
-def _accelerate(state: SVTState, direction: Any, size: Array) -> SVTState:
+def _accelerate(state: SVTState, before: Any, direction: Any, size: Array) -> SVTState:
     """Add momentum, which restarts when it points downhill, and adapt the step size.
 
     A step that is too long shows as a direction that flips from one step to the next, or that
@@ -80,10 +80,16 @@ def _accelerate(state: SVTState, direction: Any, size: Array) -> SVTState:
     safe = divide((0.5 if state.cones.is_equality else 0.25) / len(state.cones.parts), scales.peak)
     ceiling = jnp.maximum(control.ceiling * by_event(0.8, 0.98, 1.0), safe)
     best = jnp.where(soars, size, jnp.minimum(size, control.best))
+    delta = jnp.clip(state.delta * by_event(0.5, 0.85, 1.02), safe, ceiling)
+    # A sudden rise tells by how much the step is too long. The present one is shortened too.
+    rise = unit_of(jnp.maximum(divide(size, control.size), 1))
+    delta = jnp.where(soars, jnp.clip(state.delta / rise, safe, delta), delta)
+    shortened = add_scaled(state.y, 1 - delta / state.delta, optax.tree.sub(before, state.y))
+    y = select(soars, shortened, state.y)
     return state.replace(
-        y=add_scaled(state.y, nesterov(age), travel),
-        delta=jnp.clip(state.delta * by_event(0.5, 0.85, 1.02), safe, ceiling),
-        control=Acceleration(state.y, direction, size, best, ceiling, age),
+        y=add_scaled(y, nesterov(age), travel),
+        delta=delta,
+        control=Acceleration(y, direction, size, best, ceiling, age),
     )
 
 
