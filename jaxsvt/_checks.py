@@ -74,7 +74,7 @@ def parameter(value: Any, name: str, dtype: DTypeLike, *, positive: bool = False
     value = as_real(value, name, dtype)
     if value.ndim:
         raise ValueError(
-            f"`{name}` must be a scalar, but its shape is {value.shape}. Use `jax.vmap` for a batch."
+            f"`{name}` must be a scalar, but its shape is {value.shape}. For a batch, use `vmap`."
         )
     good = ((value > 0) if positive else (value >= 0)) & (value < np.inf)
     rule = "positive" if positive else "not negative"

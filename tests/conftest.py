@@ -1,17 +1,21 @@
 """Settings for the whole suite. A test of 32-bit mode uses `with jax.enable_x64(False)`."""
 
 import os
+from importlib.metadata import version
 
 # OpenBLAS reads this once, as it loads. Its idle threads spin and would starve XLA's.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+# The problems here are small, so optimising their code takes far longer than running it.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+if version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-# The problems here are small, so compiling takes most of the time. This halves it.
-jax.config.update("jax_disable_most_optimizations", True)
 
 for name, cases in (("long", 600), ("quick", 20)):
     hypothesis.settings.register_profile(

@@ -1,6 +1,5 @@
 """Solvers as functions of plain arrays, and checks of their derivatives."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +11,6 @@ from tests.spectra import gaussian, slope
 
 SMALL, LARGE = (9, 7), (80, 70)
 KINDS = ["masked", "entries", "linear"]
-
-
-@functools.cache
-def _hasty_options():
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.sin, compiler_options=options)(0.0)
-    except jax.errors.JaxRuntimeError:  # The names of XLA's options change between releases.
-        return {}
-    return options
-
-
-def quick(fn):
-    """`jax.jit` without the optimiser, which takes far longer than a small problem runs."""
-    return jax.jit(fn, compiler_options=_hasty_options())
 
 
 class Inputs(NamedTuple):
@@ -88,7 +72,7 @@ def moved(p, t, direction):
 def both_modes(fn):
     """Compile `(p, tangent) -> (matrix, status, jvp, vjp with a fixed cotangent, cotangent)`."""
 
-    @quick
+    @jax.jit
     def derivatives(p, tangent):
         x, push, status = jax.linearize(fn, p, has_aux=True)
         cotangent = gaussian(30, x.shape, x.dtype)

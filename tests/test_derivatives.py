@@ -26,7 +26,6 @@ from tests.layers import (
     moved,
     pattern,
     problem,
-    quick,
 )
 from tests.spectra import SPECTRA, TAU, gaussian, matrix, reference, slope, with_values
 
@@ -108,7 +107,7 @@ def test_first_and_second_derivatives_are_right_at_a_tie_with_gaps():
         x = solve(jaxsvt.masked(p.values, mask * p.weights), p.level, tol=1e-12).x
         return jnp.sum(c * x.dense() + x.dense() ** 2), x.s
 
-    @quick
+    @jax.jit
     def orders(p, tangent):
         gradient = jax.grad(lambda p: loss(p)[0])
         return loss(p), *jax.jvp(gradient, (p,), (tangent,)), jax.vjp(gradient, p)[1](tangent)[0]
@@ -130,7 +129,7 @@ def test_first_and_second_derivatives_are_right_at_a_tie_with_gaps():
 def test_second_derivatives_match_finite_differences(kind, keywords):
     p, c, fn = inputs(), gaussian(1, SMALL), layer(kind, fpc, tol=1e-12, **keywords)
     gradient = jax.grad(lambda p: jnp.sum(c * fn(p)[0]))
-    orders = quick(lambda p, d: jax.jvp(gradient, (p,), (d,)))
+    orders = jax.jit(lambda p, d: jax.jvp(gradient, (p,), (d,)))
     d = Inputs(*gaussian(2, (2, *SMALL)), 0.5)
     for i, found in enumerate(orders(p, d)[1]):
         assert_close(found, slope(lambda t, i=i: orders(moved(p, t, d), d)[0][i]), 1e-5)
@@ -168,13 +167,13 @@ def test_debiasing_tells_close_singular_values_apart_in_float32():
     def dense(values, weights):
         return fpc(jaxsvt.masked(values, weights), 0.5, debias=True, tol=0, max_steps=300).x.dense()
 
-    forward = quick(lambda y, w, e: jax.jvp(lambda y: dense(y, w), (y,), (e,))[1])
+    forward = jax.jit(lambda y, w, e: jax.jvp(lambda y: dense(y, w), (y,), (e,))[1])
     y, w, e = (
         with_values([4.01, 4.0, 0.1], SMALL),
         1 + 0.01 * gaussian(1, SMALL),
         gaussian(2, SMALL),
     )
-    value = quick(dense)
+    value = jax.jit(dense)
     expected = slope(lambda t: value(y + t * e, w), 1e-5)
     assert_close(forward(*np.float32([y, w, e])), expected, 1e-3)
 
@@ -220,7 +219,7 @@ def test_steps_on_an_operand_of_lower_rank_than_the_block_have_finite_right_deri
         ].x.dense()
 
     e = gaussian(1, LARGE)
-    pull = quick(lambda y: jax.vjp(fn, y)[1](e)[0])
+    pull = jax.jit(lambda y: jax.vjp(fn, y)[1](e)[0])
     diagonal = np.zeros(LARGE)
     diagonal[0, 0] = diagonal[1, 1] = 3
     for y in (with_values([3.0, 3.0, 2.0], LARGE), diagonal, 0 * diagonal):

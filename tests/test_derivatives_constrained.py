@@ -22,7 +22,6 @@ from tests.layers import (
     moved,
     pattern,
     problem,
-    quick,
 )
 from tests.spectra import gaussian, slope
 
@@ -79,7 +78,7 @@ def test_unrolled_svt_matches_finite_differences():
 def test_second_derivatives_of_svt_match_finite_differences():
     p, c, fn = sized(), gaussian(1, SMALL), layer("masked", svt, constraint="ball", tol=1e-12)
     gradient = jax.grad(lambda p: jnp.sum(c * fn(p)[0]))
-    orders = quick(lambda p, d: jax.jvp(gradient, (p,), (d,)))
+    orders = jax.jit(lambda p, d: jax.jvp(gradient, (p,), (d,)))
     d = Inputs(*gaussian(2, (2, *SMALL)), np.array([0.5, -0.3]))
 
     def along(t, i):
@@ -198,7 +197,7 @@ def test_the_cone_projections_have_finite_derivatives_everywhere():
 
     e = np.array([0.3, -0.7, 0.2])
     for fn in (cone, jaxsvt.project_orthant):
-        jacobian = quick(jax.jacrev(fn))
+        jacobian = jax.jit(jax.jacrev(fn))
         assert not np.any(jacobian(np.zeros(3)))
         for point in np.array([[3, 4, 1.0], [3, 4, 9], [3, 4, -9], [-3, 4, -1]]):
             assert_close(jacobian(point) @ e, slope(lambda t, f=fn, x=point: f(x + t * e)), 1e-8)

@@ -9,7 +9,6 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxsvt import nuclear_prox
-from tests.layers import quick
 from tests.spectra import gaussian, reference, slope, with_values
 
 TARGET = with_values([5.0, 3.0, 0.4, 0.2], (6, 4))
@@ -86,7 +85,7 @@ def test_training_differentiates_in_mu():
         optimiser = optax.chain(optax.sgd(0.3), optax.inject_hyperparams(nuclear_prox)(mu, 0.3))
         return distance(train(optimiser, jnp.zeros((6, 4)), distance, 5))
 
-    both = quick(jax.value_and_grad(loss))
+    both = jax.jit(jax.value_and_grad(loss))
     assert_allclose(both(1.0)[1], slope(lambda t: both(1.0 + t)[0]), rtol=1e-8)
 
 

@@ -113,7 +113,8 @@ def test_the_first_fpca_step_is_exact_and_later_ones_depend_on_the_key():
     truth = low_rank((30, 30), 2)
     values = gaps(truth, 0.6)
     problem, b = jaxsvt.masked(values), np.nan_to_num(values)
-    states = [jaxsvt.fpca_step(jaxsvt.fpca_init(problem, jax.random.key(i)), problem) for i in (0, 1)]
+    starts = (jaxsvt.fpca_init(problem, jax.random.key(i)) for i in (0, 1))
+    states = [jaxsvt.fpca_step(state, problem) for state in starts]
     assert error(states[0].x.dense(), soft(b, np.linalg.norm(b, 2) / 4)) < 1e-9
     first, second = (jaxsvt.fpca_step(state, problem).x.dense() for state in states)
     assert error(first, second) > 1e-3

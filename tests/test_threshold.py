@@ -7,14 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsvt import hard_threshold, nuclear_norm, soft_threshold
-from tests.layers import quick
 from tests.spectra import SHAPES, SPECTRA, TAU, gaussian, matrix, reference, with_values
 
 METHODS = ["svd", "newton"]
 
 
 def operators(method):
-    return quick(
+    return jax.jit(
         lambda y, tau: [f(y, tau, method=method) for f in (soft_threshold, hard_threshold)]
     )
 
@@ -61,7 +60,7 @@ def test_newton_is_within_1e_9_of_the_svd_on_the_three_kinds_of_its_paper():
         (gaussian(3, (n, 135)) @ gaussian(4, (135, n)), n / 2),
         (with_values(np.logspace(0, -14, n), (n, n)), 1e-8),
     ]
-    fn = quick(lambda y, tau: soft_threshold(y, tau, method="newton"))
+    fn = jax.jit(lambda y, tau: soft_threshold(y, tau, method="newton"))
     for y, tau in cases:
         expected = reference(y, tau)
         assert np.linalg.norm(fn(y, tau) - expected) < 1e-9 * np.linalg.norm(expected)
@@ -130,4 +129,4 @@ def test_under_a_trace_bad_input_gives_nan_for_its_member_only(method):
     for hard, found in enumerate(operators(method)(y, tau)):
         assert_allclose(found[0], reference(y[0], 1.0, hard), atol=1e-12)
         assert np.isnan(found[1:]).all()
-    assert np.isnan(quick(nuclear_norm)(y)).tolist() == [False, True, True, False]
+    assert np.isnan(jax.jit(nuclear_norm)(y)).tolist() == [False, True, True, False]

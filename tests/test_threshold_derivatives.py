@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsvt import hard_threshold, nuclear_norm, soft_threshold
-from tests.layers import quick
 from tests.spectra import SHAPES, SPECTRA, TAU, gaussian, matrix, reference, slope, with_values
 
 METHODS = ["svd", "newton"]
@@ -26,7 +25,7 @@ def operator(hard, method="auto"):
 def test_both_modes_match_finite_differences(hard, method, shape, dtype):
     fn, (e, c) = operator(hard, method), gaussian(5, (2, *shape), dtype)
 
-    @quick
+    @jax.jit
     def derivatives(y):
         return jax.jvp(fn, (y, TAU), (e, 0.7))[1], jax.vjp(fn, y, TAU)[1](c)
 
@@ -55,7 +54,7 @@ def test_second_derivatives_are_right_at_ties(hard, shape, dtype):
         return (c * fn(y + s * e + t * f, TAU + 0.3 * s - 0.6 * t)).sum().real
 
     ours = functools.partial(along, operator(hard))
-    hessians = quick(
+    hessians = jax.jit(
         lambda y: [outer(jax.grad(ours, 1), 2)(y, 0.0, 0.0) for outer in (jax.jacfwd, jax.grad)]
     )
     theirs = functools.partial(along, functools.partial(reference, hard=hard))
@@ -67,7 +66,7 @@ def test_second_derivatives_are_right_at_ties(hard, shape, dtype):
 
 def test_the_third_derivative_is_right_at_a_tie():
     y, (e, c) = matrix("blurred ties", (7, 5)), gaussian(7, (2, 7, 5))
-    third = quick(
+    third = jax.jit(
         jax.jacfwd(jax.jacfwd(jax.grad(lambda t: (c * soft_threshold(y + t * e, TAU)).sum())))
     )
 
@@ -82,7 +81,7 @@ def test_the_third_derivative_is_right_at_a_tie():
 @pytest.mark.parametrize(("hard", "method"), [(False, "svd"), (False, "newton"), (True, "auto")])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_the_float32_jacobian_does_not_depend_on_the_scale(mode, hard, method):
-    jacobian = quick(mode(operator(hard, method), (0, 1)))
+    jacobian = jax.jit(mode(operator(hard, method), (0, 1)))
     for name in SPECTRA:
         y = matrix(name, (7, 5), np.float32)
         expected = jacobian(y, np.float32(TAU))
@@ -95,13 +94,13 @@ def test_the_float32_jacobian_does_not_depend_on_the_scale(mode, hard, method):
 @pytest.mark.parametrize("hard", [False, True])
 def test_a_component_at_the_kink_counts_as_dropped(hard):
     y = np.diag([3.0, 1.0, 1.0])
-    in_y, in_tau = quick(jax.jacrev(operator(hard), (0, 1)))(y, 1.0)
+    in_y, in_tau = jax.jit(jax.jacrev(operator(hard), (0, 1)))(y, 1.0)
     assert_allclose(in_y[1:, 1:, 1:, 1:], 0, atol=1e-14)
     assert_allclose(in_tau, np.diag([0 if hard else -1.0, 0, 0]), atol=1e-14)
 
 
 def test_the_jacobian_stays_a_contraction_when_rounding_decides_the_kink():
-    jacobian = quick(jax.jacrev(soft_threshold))
+    jacobian = jax.jit(jax.jacrev(soft_threshold))
     for seed in range(20):
         y = with_values([3.0, TAU, TAU, TAU, 0.2], (7, 5), seed=seed)
         j = np.reshape(jacobian(y, TAU), (35, 35))
@@ -112,7 +111,7 @@ def test_the_jacobian_stays_a_contraction_when_rounding_decides_the_kink():
 
 @pytest.mark.parametrize("hard", [False, True])
 def test_the_extreme_thresholds_give_the_identity_and_zero(hard):
-    jacobian = quick(jax.jacrev(operator(hard)))
+    jacobian = jax.jit(jax.jacrev(operator(hard)))
     for name in SPECTRA:
         y = matrix(name, (7, 5))
         assert_allclose(jacobian(y, 0.0).reshape(35, 35), np.eye(35), atol=1e-9, err_msg=name)
@@ -123,14 +122,14 @@ def test_a_threshold_of_zero_keeps_the_mixed_derivative():
     y, (e, c) = matrix("blurred ties", (7, 5)), gaussian(8, (2, 7, 5))
     mixed = jax.jacfwd(jax.grad(lambda t, tau: (c * soft_threshold(y + t * e, tau)).sum(), 1))
     expected = slope(lambda s: slope(lambda t: (c * reference(y + s * e, t)).sum()))
-    assert_allclose(quick(mixed)(0.0, 0.0), expected, atol=1e-6)
+    assert_allclose(jax.jit(mixed)(0.0, 0.0), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_bad_member_spoils_only_its_own_gradient(method):
     y = np.stack([matrix(name, (7, 5)) for name in ("blurred ties", "distinct", "distinct")])
     c, tau = gaussian(9, y.shape), np.ones(3)
-    gradient = quick(jax.grad(lambda *a: (c * soft_threshold(*a, method=method)).sum(), (0, 1)))
+    gradient = jax.jit(jax.grad(lambda *a: (c * soft_threshold(*a, method=method)).sum(), (0, 1)))
     clean = gradient(y, tau)
     y[1, 0, 0], tau[2] = np.inf, -1
     for found, expected in zip(gradient(y, tau), clean, strict=True):
@@ -154,7 +153,7 @@ def test_derivatives_keep_their_type_under_strict_promotion(dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 def test_the_gradient_of_the_nuclear_norm_is_the_smallest_subgradient(shape, dtype):
-    gradient = quick(jax.grad(nuclear_norm))
+    gradient = jax.jit(jax.grad(nuclear_norm))
     for name in SPECTRA:
         y = matrix(name, shape, dtype)
         u, s, vh = np.linalg.svd(y, full_matrices=False)
@@ -166,7 +165,7 @@ def test_the_gradient_of_the_nuclear_norm_is_the_smallest_subgradient(shape, dty
 
 def test_the_hessian_of_the_nuclear_norm_is_right_at_ties():
     e, f = gaussian(10, (2, 7, 5))
-    hessian = quick(jax.hessian(nuclear_norm))
+    hessian = jax.jit(jax.hessian(nuclear_norm))
     for name in ("exact ties", "blurred ties", "all kept"):
         y = matrix(name, (7, 5))
         expected = slope(lambda s, y=y: slope(lambda t: np.linalg.norm(y + s * e + t * f, "nuc")))

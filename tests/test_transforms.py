@@ -11,7 +11,7 @@ from jax import lax
 
 import jaxsvt
 from jaxsvt import Status
-from tests.layers import SMALL, Inputs, assert_close, inputs, layer, pattern, quick
+from tests.layers import SMALL, Inputs, assert_close, inputs, layer, pattern
 from tests.spectra import gaussian, slope
 
 C = gaussian(1, SMALL)
@@ -39,7 +39,7 @@ FIT = scalar(layer("masked", jaxsvt.solve, tol=1e-11))
 
 @functools.cache
 def looped():
-    one = quick(jax.value_and_grad(FIT, has_aux=True))
+    one = jax.jit(jax.value_and_grad(FIT, has_aux=True))
     (values, _), gradients = stack([one(p) for p in MEMBERS])
     return values, gradients
 
@@ -65,7 +65,7 @@ ORDERS = {
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_every_order_gives_what_a_loop_gives(order):
-    assert_close(quick(ORDERS[order])(stack(MEMBERS)), looped()[1].level, 1e-8)
+    assert_close(jax.jit(ORDERS[order])(stack(MEMBERS)), looped()[1].level, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_every_order_gives_what_a_loop_gives(order):
 def test_a_bad_member_is_visible_and_leaves_the_others_untouched(kind, solver, keywords):
     loss = scalar(layer(kind, solver, **keywords))
 
-    @quick
+    @jax.jit
     def run(batch, counted):
         values, pull, status = jax.vjp(jax.vmap(loss), batch, has_aux=True)
         return values, status, pull(counted)[0]
@@ -108,7 +108,7 @@ def test_a_bad_member_is_visible_and_leaves_the_others_untouched(kind, solver, k
 @pytest.mark.parametrize("grad", ["implicit", "unrolled"])
 def test_a_run_that_diverges_has_a_derivative_of_nan(grad):
     loss = scalar(layer("masked", jaxsvt.fpc, delta=50.0, grad=grad, max_steps=100))
-    gradient, status = quick(jax.grad(loss, has_aux=True))(MEMBERS[0])
+    gradient, status = jax.jit(jax.grad(loss, has_aux=True))(MEMBERS[0])
     assert status == Status.DIVERGED
     assert np.isnan(gradient.level) and np.isnan(gradient.values[pattern(SMALL)]).all()
 
@@ -119,7 +119,7 @@ def test_a_large_batch_of_mixed_ranks_gives_what_a_loop_gives():
     batch = stack([inputs(shape, rank=2 + seed % 11, seed=seed) for seed in range(37)])
     fn = layer("masked", jaxsvt.solve, tol=1e-11)
     gradient = jax.grad(lambda p: jnp.sum(fn(p)[0] ** 2))
-    together, in_turn = quick(lambda p: (jax.vmap(gradient)(p), lax.map(gradient, p)))(batch)
+    together, in_turn = jax.jit(lambda p: (jax.vmap(gradient)(p), lax.map(gradient, p)))(batch)
     for found, expected in zip(together, in_turn, strict=True):
         assert_close(found, expected, 1e-8)
 
@@ -128,14 +128,14 @@ def test_a_warm_start_changes_no_derivative():
     def twice(problem, mu):
         return jaxsvt.fpc(problem, mu, init=jaxsvt.fpc(problem, mu, tol=1e-12), tol=1e-11)
 
-    found = quick(jax.grad(total(scalar(layer("masked", twice)))))(MEMBERS[0])
+    found = jax.jit(jax.grad(total(scalar(layer("masked", twice)))))(MEMBERS[0])
     assert_close(found.values, looped()[1].values[0], 1e-7)
 
 
 def test_new_values_mu_and_tol_cause_no_retrace():
     chex.clear_trace_counter()
 
-    @quick
+    @jax.jit
     @chex.assert_max_traces(n=1)
     def gradient(p, tol):
         return jax.grad(total(scalar(layer("masked", jaxsvt.solve, tol=tol))))(p)
@@ -156,11 +156,11 @@ def test_a_gradient_needs_no_jit_and_compiles_only_once(caplog):
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, ball])
 def test_float32_gradients_are_accurate_at_every_scale(solver):
-    p, exact = MEMBERS[0], quick(total(scalar(layer("masked", solver, tol=1e-12))))
+    p, exact = MEMBERS[0], jax.jit(total(scalar(layer("masked", solver, tol=1e-12))))
     e = gaussian(2, SMALL)
     expected = float(slope(lambda t: exact(p._replace(values=p.values + t * e)), 1e-4))
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
-        gradient = quick(jax.grad(total(scalar(layer("masked", solver)))))
+        gradient = jax.jit(jax.grad(total(scalar(layer("masked", solver)))))
         for scale in (1e-15, 1, 1e15):
             found = gradient(Inputs(*map(np.float32, (p.values * scale, p.weights, scale))))
             assert_close(np.sum(np.asarray(found.values, float) * e), expected, 3e-3, scale)

@@ -115,4 +115,4 @@ def linear(fn: Callable[[Array], Array], b: ArrayLike, shape: tuple[int, int]) -
             "`fn` is not linear, or not finite: fn(a X + Y) differs from a fn(X) + fn(Y) on a "
             "random test. Move any constant term into `b`."
         )
-    return problem.with_b(jnp.where(good, problem.b, jnp.nan))
+    return problem.with_b(problem.b + jnp.where(good, 0, jnp.nan).astype(problem.dtype))

@@ -73,8 +73,8 @@ def _accelerate(state: SVTState, before: Any, direction: Any, size: Array) -> SV
     restart = soars | ~flips & (overlap(direction, travel, scales) < 0)
     age = jnp.where(restart, 0, control.age + 1)
 
-    def by_event(*factors: float) -> Array:
-        return jnp.where(soars, factors[0], jnp.where(flips, *factors[1:])).astype(size.dtype)
+    def by_event(soaring: float, flipping: float, calm: float) -> Array:
+        return jnp.where(soars, soaring, jnp.where(flips, flipping, calm)).astype(size.dtype)
 
     # A box has two multipliers per entry, and a cone's weight can double its curvature again.
     safe = divide((0.5 if state.cones.is_equality else 0.25) / len(state.cones.parts), scales.peak)
