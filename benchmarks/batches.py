@@ -46,8 +46,15 @@ def worst_error(found, expected):
 def against_svd(count, n):
     values, mask = problems(count, n)
     with jax.enable_x64(True):
-        exact = jax.vmap(lambda v, m: jaxsvt.fpc(jaxsvt.masked(v, m), MU, tol=1e-6).x.dense())
+        exact = jax.vmap(lambda v, m: jaxsvt.solve(jaxsvt.masked(v, m), MU, tol=1e-9).x.dense())
         expected = np.asarray(exact(np.float64(values), mask))
+
+    def objective(x):
+        x = np.asarray(x, float)
+        return (
+            MU * np.linalg.norm(x, "nuc", (1, 2)) + np.sum((mask * (x - values)) ** 2, (1, 2)) / 2
+        )
+
     ours = timed(functools.partial(jax.jit(jax.vmap(layer)), values, mask))
     baseline = jax.jit(jax.vmap(functools.partial(proximal_gradient, steps=100)))
     found, seconds = once(functools.partial(baseline.lower(values, mask).compile(), values, mask))
@@ -56,6 +63,7 @@ def against_svd(count, n):
         ours.seconds,
         ours.compilation,
         worst_error(ours.result, expected),
+        f"{np.max(objective(ours.result) / objective(expected) - 1):.0e}",
         seconds,
         worst_error(found, expected),
         seconds / ours.seconds,
@@ -92,6 +100,7 @@ def main():
             "ours, s",
             "compiling",
             "worst error",
+            "objective excess",
             "100 SVD steps, s",
             "its error",
             "ratio",

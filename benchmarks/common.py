@@ -1,5 +1,6 @@
 """Random instances, timing and tables for all benchmarks."""
 
+import multiprocessing
 import resource
 import sys
 import time
@@ -91,6 +92,12 @@ def timed(fn: Callable[[], Any], repeats: int = 3) -> Timing:
     result, first = once(fn)
     best = min(once(fn)[1] for _ in range(repeats))
     return Timing(result, best, max(first - best, 0.0))
+
+
+def apart(fn: Callable[..., Any], *args: Any) -> Any:
+    """Call `fn` in a new process, which has compiled nothing and has its own peak of memory."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(fn, args)
 
 
 def peak_memory() -> float:

@@ -7,24 +7,17 @@ Each size runs in a process of its own, so that each has its own peak of memory.
 """
 
 import argparse
-import multiprocessing
-from collections.abc import Callable
 from typing import Any
 
 import jax
 from scipy import sparse
 
 import jaxsvt
-from benchmarks.common import freedom, instance, once, peak_memory, table, timed
+from benchmarks.common import apart, freedom, instance, once, peak_memory, table, timed
 from benchmarks.patterns import power_law
 
 RANK = 10
 STEPS = 5
-
-
-def apart(fn: Callable[..., Any], *args: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(fn, args)
 
 
 def step_cost(n: int, count: int) -> list[float]:

@@ -5,9 +5,7 @@ environment's interpreter as `--fancyimpute`.
 """
 
 import argparse
-import concurrent.futures
 import functools
-import multiprocessing
 import subprocess
 import tempfile
 from pathlib import Path
@@ -16,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxsvt
-from benchmarks.common import freedom, instance, once, peak_memory, table, timed
+from benchmarks.common import apart, freedom, instance, once, peak_memory, table, timed
 
 SOLVERS = {
     "solve": lambda problem, scale=1.0: jaxsvt.solve(problem, 0.01 * scale),
@@ -41,12 +39,6 @@ np.save(sys.argv[1], filled)
 
 def standard(n=1000, **options):
     return instance(n, 10, 6 * freedom(n, 10), **options)
-
-
-def in_new_process(fn, *args):
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(fn, *args).result()
 
 
 def peers(args):
@@ -104,7 +96,7 @@ def _billion(name):
 
 def billion(args):
     header = ["solver", "seed", "status", "steps", "error", "seconds", "peak GB so far"]
-    rows = (row for name in ("svt", "solve") for row in in_new_process(_billion, name))
+    rows = (row for name in ("svt", "solve") for row in apart(_billion, name))
     table("30,000 x 30,000, rank 10, 3.6M entries; seed 0 includes compiling", header, rows)
 
 
@@ -124,7 +116,7 @@ def _first_call(name, form, traced):
 
 def compiling(args):
     ways = [("masked", False), ("entries", False), ("masked", True)]
-    rows = ((name, *(in_new_process(_first_call, name, *way) for way in ways)) for name in SOLVERS)
+    rows = ((name, *(apart(_first_call, name, *way) for way in ways)) for name in SOLVERS)
     header = ["solver", "masked", "entries", "masked, under jit"]
     table("Seconds to compile in a new process, 200 x 200", header, rows)
 

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import KINDS, case, error
 
 import jaxsvt
 from jaxsvt import AtLeast, Ball, Box, Convex, Equal, SpectralBall
+from tests.reference import KINDS, case, error
 
 TAU = 10.0
 

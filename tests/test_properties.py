@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from hypothesis import event, given
 from hypothesis import strategies as st
-from reference import SOLVERS, soft
 
 import jaxsvt
+from tests.reference import SOLVERS, soft
 
 seeds = st.integers(0, 2**32 - 1)
 scales = st.sampled_from([1.0, 1e-8, 1e8, 3e-3, 77.0])

@@ -5,10 +5,10 @@ import jax
 import numpy as np
 import optax
 import pytest
-from reference import KINDS, SOLVERS, case, error, gaps, low_rank, soft
 from scipy.optimize import nnls
 
 import jaxsvt
+from tests.reference import KINDS, SOLVERS, case, error, gaps, low_rank, soft
 
 
 def penalised(c, mu):

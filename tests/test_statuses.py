@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import SOLVERS, case, error, gaps, low_rank
 
 import jaxsvt
 from jaxsvt import Status
+from tests.reference import SOLVERS, case, error, gaps, low_rank
 
 TRUTH = low_rank((6, 4), 1)
 each_solver = pytest.mark.parametrize("name", SOLVERS)

@@ -5,9 +5,9 @@ import jax
 import numpy as np
 import optax
 import pytest
-from reference import case, error, gaps, hard, low_rank, soft
 
 import jaxsvt
+from tests.reference import case, error, gaps, hard, low_rank, soft
 
 C = case("weighted", noise=0.1)
 
