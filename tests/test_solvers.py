@@ -125,6 +125,15 @@ def test_svt_guards_its_step_on_a_very_uneven_pattern():
     assert error(solution, truth) < 1e-4
 
 
+@pytest.mark.parametrize("name", ["svt", "alm", "fpc", "solve"])
+def test_a_first_step_far_too_long_is_corrected(name):
+    # One entry per line: the pattern is thin, yet every entry is a direction of full curvature.
+    truth = np.diag(np.linspace(1, 2, 60))
+    solution = SOLVERS[name](jaxsvt.masked(truth, truth > 0), scale=1e3)
+    assert solution.converged
+    assert error(solution, truth) < 1e-3
+
+
 def test_the_first_row_of_the_svt_papers_table_1():
     truth, share = low_rank((1000, 1000), 10), 0.1194
     solution = jaxsvt.svt(sparse(np.float32(gaps(truth, share))), tau=5000.0, delta=1.2 / share)

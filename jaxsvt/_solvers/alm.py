@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._checks import optional
-from jaxsvt._linalg import divide
+from jaxsvt._linalg import divide, unit_of
 from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.driver import Init, Method, Progress, check_problem, initial_state, run
@@ -18,7 +18,7 @@ from jaxsvt._solvers.kkt import least_nuclear_norm
 from jaxsvt._solvers.proximal import first_step_size, optimality, proximal_step
 from jaxsvt._solvers.solution import Solution, State
 from jaxsvt._threshold import probe
-from jaxsvt._tree import static
+from jaxsvt._tree import select, static
 
 
 class ALMState(State):
@@ -54,17 +54,21 @@ def alm_step(state: ALMState, problem: Problem) -> ALMState:
     step = proximal_step(problem, scales, state.x, push, delta, delta / mu, state.search)
     residual = scales.relative(scales.norm(step.residual))
     error, floor = optimality(step, delta, 1 / mu, scales)
-    if state.guarded:
-        strain = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
-        delta = jnp.where(strain > 1.1, jnp.maximum(0.7 * delta, divide(1, scales.peak)), delta)
-    return state.replace(
-        delta=delta,
+    new = state.replace(
         x=step.x,
         search=step.search,
         y=state.y + mu * step.residual,
         residual=residual,
         error=lax.stop_gradient(jnp.maximum(residual, error - floor)),
     )
+    if not state.guarded:
+        return new
+    safe = divide(1, scales.peak)
+    strain = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
+    refused = (strain > 2) & (delta > safe)
+    shorter = jnp.maximum(jnp.where(refused, 1 / unit_of(strain), 0.7) * delta, safe)
+    new = select(refused, state.replace(error=jnp.ones_like(error)), new)
+    return new.replace(delta=jnp.where(strain > 1.1, shorter, delta))
 
 
 def _rule(x: LowRank, state: ALMState, problem: Problem, mu: Array | None, tol: Array) -> LowRank:
