@@ -14,6 +14,7 @@ os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
@@ -31,3 +32,10 @@ for name, cases in (("long", 600), ("quick", 20)):
 
 def pytest_configure(config):
     hypothesis.settings.load_profile(config.getoption("--hypothesis-profile") or "quick")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Thousands of programs would otherwise hold gigabytes, and run out of memory mappings."""
+    yield
+    jax.clear_caches()
