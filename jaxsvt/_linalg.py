@@ -48,9 +48,10 @@ def unit_of(a: Array) -> Array:
     """A power of two near the largest magnitude: dividing is exact and keeps squares finite."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(a)), initial=0)
     info = jnp.finfo(largest.dtype)
-    _, exponent = jnp.frexp(jnp.where(jnp.isfinite(largest), largest, 0))
-    exponent = jnp.clip(exponent, info.minexp + 2, info.maxexp - 3).astype(f"int{info.bits}")
-    return lax.bitcast_convert_type((exponent + info.maxexp - 1) << info.nmant, largest.dtype)
+    usable = jnp.where((largest > 0) & (largest < jnp.inf), largest, 0.5)
+    usable = jnp.clip(usable, 2.0 ** (info.minexp + 1), 2.0 ** (info.maxexp - 4))
+    exponent = lax.bitcast_convert_type(usable, f"int{info.bits}") >> info.nmant
+    return lax.bitcast_convert_type((exponent + 1) << info.nmant, largest.dtype)
 
 
 def norm(a: Array, unit: Array | None = None) -> Array:
