@@ -46,7 +46,7 @@ def worst_error(found, expected):
 def against_svd(count, n):
     values, mask = problems(count, n)
     with jax.enable_x64(True):
-        exact = jax.vmap(lambda v, m: jaxsvt.solve(jaxsvt.masked(v, m), MU, tol=1e-9).x.dense())
+        exact = jax.vmap(lambda v, m: jaxsvt.solve(jaxsvt.masked(v, m), MU, tol=1e-7).x.dense())
         expected = np.asarray(exact(np.float64(values), mask))
 
     def objective(x):
@@ -105,7 +105,7 @@ def main():
             "its error",
             "ratio",
         ],
-        (against_svd(count, n) for count, n in ((1024, 8), (1024, 32), (64, 128))),
+        (against_svd(count, n) for count, n in ((1024, 8), (1024, 32), (16, 128))),
     )
     table(
         "Value and gradient at 32 x 32, per problem",

@@ -5,6 +5,7 @@ Name tables to run only those. `--long` adds the rows that take minutes each.
 
 import argparse
 import functools
+import itertools
 from pathlib import Path
 
 import jax
@@ -52,8 +53,9 @@ def ending(solution):
 def svt1(args):
     def rows():
         for n, rank, oversampling, steps in SVT_ROWS if args.long else SVT_ROWS[:3]:
-            data = svt_instance(n, rank, oversampling)
-            for form in ("masked", "entries") if n == 1000 else ("problem",):
+            forms = ("masked", "entries") if n == 1000 else ("problem",)
+            for seed, form in itertools.product((0, 1) if n == 30_000 else (0,), forms):
+                data = svt_instance(n, rank, oversampling, seed=seed)
                 problem = getattr(data, form)()
                 found, seconds = once(functools.partial(papers_svt, data, problem, max_steps=250))
                 kind = type(problem).__name__.lower()

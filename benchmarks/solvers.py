@@ -63,8 +63,9 @@ def peers(args):
                 found = data.error(np.load(path), identity)
             yield "fancyimpute IterativeSVD, told the rank", seconds, "", found, base / seconds
         ours = {"svt, the paper's tau and delta": functools.partial(jaxsvt.svt, **papers)} | SOLVERS
+        del ours["fpca"]  # It takes thousands of steps: see `benchmarks.papers`.
         for name, solver in ours.items():
-            run = timed(lambda solver=solver: solver(data.entries()), 1 if name == "fpca" else 5)
+            run = timed(lambda solver=solver: solver(data.entries()), repeats=5)
             found = data.error(*run.result.x.factors())
             yield name, run.seconds, run.compilation, found, base / run.seconds
 

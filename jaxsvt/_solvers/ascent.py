@@ -11,7 +11,7 @@ from jaxsvt._linalg import divide, unit_of
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.cones import Cones, length, overlap
 from jaxsvt._solvers.krylov import add_scaled
-from jaxsvt._solvers.proximal import nesterov
+from jaxsvt._solvers.proximal import nesterov, weakest
 from jaxsvt._solvers.solution import State
 from jaxsvt._threshold import shrink
 from jaxsvt._tree import Tree, select
@@ -27,6 +27,7 @@ class SVTState(State):
     control: Any  # None for the paper's iteration.
     noise: Array | None
     stages: Array | None  # How many more times `tau` doubles.
+    watch: "Watch | None"  # Only if recovery, rather than a given `tau`, is the goal.
 
 
 class Acceleration(Tree):
@@ -38,15 +39,41 @@ class Acceleration(Tree):
     age: Array
 
 
+class Watch(Tree):
+    """Tells whether the residual is falling at the present rank."""
+
+    mark: Array
+    idle: Array  # Steps since the residual last fell by a tenth, to `mark`.
+
+    def after(self, residual: Array) -> "Watch":
+        fell = residual < 0.9 * self.mark
+        return Watch(jnp.where(fell, residual, self.mark), jnp.where(fell, 0, self.idle + 1))
+
+
+def _is_recovering(state: SVTState, problem: Problem) -> Array:
+    """Whether the run is closing in on a matrix that the data determine twice over.
+
+    On a large, thin pattern the dual variable of some unlucky row can then cross the threshold.
+    That component is zero in the answer, but so stiff that no long step survives it.
+    """
+    assert state.watch is not None
+    ample = weakest(state.search.rank, problem, state.scales) > 0.3
+    return ample & (state.residual < 0.03) & (state.watch.idle < 8)
+
+
 def dual_step(state: SVTState, problem: Problem) -> SVTState:
     """Threshold the dual variable, then move it along the slack."""
     cones, scales = state.cones, state.scales
-    x, search = shrink(cones.pull(state.y, state.x, problem), state.tau, state.search)
+    most, hold = None, jnp.array(False)
+    if state.watch is not None and not state.search.room.exact:
+        hold = _is_recovering(state, problem)
+        most = jnp.where(hold, state.search.rank, state.search.room.width)
+    x, search = shrink(cones.pull(state.y, state.x, problem), state.tau, state.search, most=most)
     residual = problem.b - problem.apply(x)
     y, direction = cones.ascend(state.y, cones.slack(x, residual, problem), state.delta)
     # The direction vanishes only if x is feasible and y is complementary to it.
     slack = length(lax.stop_gradient(direction), scales)
-    error = jnp.maximum(slack, search.error * jnp.sqrt(scales.mean))
+    error = jnp.maximum(slack, jnp.where(hold, 0, search.error) * jnp.sqrt(scales.mean))
     new = state.replace(
         x=x,
         y=y,
@@ -56,6 +83,15 @@ def dual_step(state: SVTState, problem: Problem) -> SVTState:
     )
     if state.control is None:
         return new
+    if state.watch is not None:
+        # While the residual falls steadily, more momentum or a longer step would only overshoot.
+        steady = state.watch.idle < 8
+        age = jnp.where(steady, jnp.minimum(state.control.age, 6), state.control.age)
+        ceiling = jnp.minimum(state.control.ceiling, divide(1, scales.mean))
+        new = new.replace(
+            control=state.control.replace(age=age, ceiling=ceiling),
+            watch=state.watch.after(lax.stop_gradient(new.residual)),
+        )
     return _accelerate(new, state.y, lax.stop_gradient(direction), slack / scales.unit)
 
 

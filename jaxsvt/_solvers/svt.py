@@ -12,7 +12,7 @@ from jaxsvt._checks import optional
 from jaxsvt._linalg import divide, noise, sqrt
 from jaxsvt._lowrank import LowRank, Product
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.ascent import Acceleration, SVTState, at_rest, dual_step
+from jaxsvt._solvers.ascent import Acceleration, SVTState, Watch, at_rest, dual_step
 from jaxsvt._solvers.cones import Cones, scale
 from jaxsvt._solvers.constraints import Constraint, Equal, bind
 from jaxsvt._solvers.driver import Init, Method, Progress, check_problem, initial_state, run
@@ -71,7 +71,9 @@ def _start(problem: Problem, options: _Options, blank: State) -> SVTState:
     stages = jnp.int32(_DOUBLINGS) if options.continuation else None
     shared = vars(blank.replace(search=search))
     own: dict[str, Any] = dict(y=y, tau=tau, delta=delta, cones=cones, control=control)
-    return SVTState(**shared, **own, noise=options.noise, stages=stages)
+    recovery = cones.is_equality and options.tau is None and not paper
+    watch = Watch(blank.error, jnp.int32(0)) if recovery else None
+    return SVTState(**shared, **own, noise=options.noise, stages=stages, watch=watch)
 
 
 def _resume(fresh: SVTState, earlier: SVTState) -> SVTState:
@@ -86,7 +88,9 @@ def _resume(fresh: SVTState, earlier: SVTState) -> SVTState:
             (earlier.scales, earlier.cones.parts, earlier.tau),
         )
         rested = at_rest(earlier.control.previous, fresh.delta)
-        earlier = select(same, earlier, earlier.replace(y=rested.previous, control=rested))
+        earlier = select(
+            same, earlier, earlier.replace(y=rested.previous, control=rested, watch=fresh.watch)
+        )
     return earlier.replace(
         tau=tau,
         delta=earlier.delta if adaptive else fresh.delta,
@@ -199,6 +203,8 @@ def svt(
     Args:
         problem: From `masked`, `entries` or `linear`.
         tau: The threshold. By default it follows the data, and is high enough for exact recovery.
+            If `delta` and `constraint` are left out too, a large matrix has also converged once a
+            rank with two observations per degree of freedom fits the data.
         delta: The step size. If given, this is the paper's iteration, which is sure to converge
             below `2 / ‖A‖²`. If not, it accelerates and guards its step.
         constraint: `Equal`, `AtLeast`, `Box`, `Ball`, `SpectralBall`, `Convex`, or a tuple of them.
