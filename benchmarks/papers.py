@@ -187,11 +187,11 @@ def alm(args):
         for n in range(500, 3001 if args.long else 1001, 500):
             data = instance(n, n // 20, 0.39 * n * n)
             problem = data.problem()
-            runs = [dict(mu=5 / n), dict(mu=5 / n, method="newton"), {}]
+            runs = [dict(mu=5 / n), {}] + ([dict(mu=5 / n, method="newton")] if n == 500 else [])
             found = [jaxsvt.alm(problem, tol=1e-4, **options) for options in runs]
             yield n, n // 20, *(f"{ending(s)}, {error(data, s):.1e}" for s in found)
 
-    header = ["n", "rank", "mu = 5/n", "the same by Newton", "default mu"]
+    header = ["n", "rank", "mu = 5/n", "default mu", "mu = 5/n, by Newton"]
     table("ALM, Table 3 (published: 43 steps): steps and error at tol 1e-4", header, rows())
 
 
