@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 
 from benchmarks.common import freedom, instance, table, timed
-from jaxsvt._linalg import matmul
-from jaxsvt._lowrank import Product
+from jaxsvt._base.arithmetic import matmul
+from jaxsvt._base.lowrank import Product
 
 CALLS = 8
 

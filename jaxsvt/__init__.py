@@ -1,20 +1,21 @@
 """Low-rank matrix completion by singular value thresholding, in JAX."""
 
+from jaxsvt import _migrations  # noqa: F401
+from jaxsvt._base.lowrank import LowRank
 from jaxsvt._fit import Completion, complete
-from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem, entries, linear, masked
 from jaxsvt._prox import nuclear_prox
-from jaxsvt._solvers.alm import alm, alm_init, alm_step
-from jaxsvt._solvers.asvt import asvt, asvt_init, asvt_step
-from jaxsvt._solvers.bregman import bregman, bregman_init, bregman_step
-from jaxsvt._solvers.certificate import duality_gap
-from jaxsvt._solvers.constraints import AtLeast, Ball, Box, Convex, Equal, SpectralBall
-from jaxsvt._solvers.fpc import fpc, fpc_init, fpc_step
-from jaxsvt._solvers.fpca import fpca, fpca_init, fpca_step
-from jaxsvt._solvers.projections import project_orthant, project_second_order_cone
-from jaxsvt._solvers.solution import Solution, Status
-from jaxsvt._solvers.solve import solve
-from jaxsvt._solvers.svt import cone_init, cone_step, svt, svt_init, svt_step
+from jaxsvt._solvers.constraints.kinds import AtLeast, Ball, Box, Convex, Equal, SpectralBall
+from jaxsvt._solvers.constraints.projections import project_orthant, project_second_order_cone
+from jaxsvt._solvers.engine.solution import Solution, Status
+from jaxsvt._solvers.methods.alm import alm, alm_init, alm_step
+from jaxsvt._solvers.methods.asvt import asvt, asvt_init, asvt_step
+from jaxsvt._solvers.methods.bregman import bregman, bregman_init, bregman_step
+from jaxsvt._solvers.methods.certificate import duality_gap
+from jaxsvt._solvers.methods.fpc import fpc, fpc_init, fpc_step
+from jaxsvt._solvers.methods.fpca import fpca, fpca_init, fpca_step
+from jaxsvt._solvers.methods.solve import solve
+from jaxsvt._solvers.methods.svt import cone_init, cone_step, svt, svt_init, svt_step
 from jaxsvt._threshold import hard_threshold, nuclear_norm, soft_threshold
 
 __all__ = [

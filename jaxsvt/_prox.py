@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsvt._checks import parameter, working_dtype
+from jaxsvt._base.checks import parameter, working_dtype
 from jaxsvt._threshold.dense import check_method, soft_threshold
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsvt._base.lowrank import LowRank
 from jaxsvt._fit import Completion
-from jaxsvt._lowrank import LowRank
 
 try:
     import matplotlib.pyplot as plt

@@ -16,6 +16,8 @@ import jaxsvt.sklearn
 
 HERE = Path(__file__).parent
 MODULES = (jaxsvt, jaxsvt.plot, jaxsvt.sklearn)
+# What a problem offers to solvers alone. It is not in the manual, and may change.
+INTERNAL = "align apply_dense coverage fewest lift lower scales storage triplets".split()
 
 
 def public():
@@ -45,7 +47,7 @@ def surface():
                 yield from arguments(name, thing)
             ours = [base for base in thing.__mro__ if base.__module__.startswith("jaxsvt")]
             for member in sorted({key for base in ours for key in vars(base) if key[0].islower()}):
-                if member.startswith("set_") or member in ("scales", "triplets"):
+                if member.startswith("set_") or member in INTERNAL:
                     continue  # scikit-learn's own, and what only solvers use.
                 yield f"{name}.{member}"
                 if inspect.isfunction(method := inspect.getattr_static(thing, member)):

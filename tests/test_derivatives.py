@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxsvt
 from jaxsvt import Status, fpc, solve
-from jaxsvt._solvers.krylov import conjugate_gradients
+from jaxsvt._solvers.derivatives.krylov import conjugate_gradients
 from tests.layers import (
     KINDS,
     LARGE,

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from jaxsvt import LowRank
-from jaxsvt._lowrank import Product, combine, distance
+from jaxsvt._base.lowrank import Product, combine, distance
+from jaxsvt._threshold.subspace import decompose
 
 
 def example(seed=0, shape=(7, 5), values=(3.0, 1.0, 0.0)):
@@ -83,13 +84,14 @@ def test_a_huge_matrix_refuses_dense_but_gives_entries():
 
 def test_the_svd_of_a_combination_matches_numpy():
     (x, a), (y, b) = example(0, (9, 8)), example(1, (9, 8))
-    found = combine(2, x, -3, y).svd()
+    found = decompose(combine(2, x, -3, y), np.int32(6))
     np.testing.assert_allclose(found.dense(), 2 * a - 3 * b, atol=1e-13)
     np.testing.assert_allclose(found.s, np.linalg.svdvals(2 * a - 3 * b)[:6], atol=1e-13)
 
 
 def test_the_svd_of_a_product_that_is_not_finite_says_so():
-    assert np.isnan(Product(jnp.full((4, 2), jnp.inf), jnp.ones((3, 2))).svd().s).all()
+    product = Product(jnp.full((4, 2), jnp.inf), jnp.ones((3, 2)))
+    assert np.isnan(decompose(product, np.int32(2)).s).all()
 
 
 @pytest.mark.parametrize("gap", [1.0, 1e-10])

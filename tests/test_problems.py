@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsvt
-from jaxsvt._lowrank import Product
+from jaxsvt._base.lowrank import Product
 from jaxsvt._problems import kernels
 
 SHAPE = (37, 50)
@@ -90,7 +90,7 @@ def test_scales_and_coverage_match_numpy(kind):
     assert scales.size == pytest.approx(np.sqrt(np.sum(weights * values**2)))
     assert scales.count == np.count_nonzero(weights)
     assert (scales.peak, scales.mean) == pytest.approx((weights.max(), weights.mean()))
-    for found, axis in zip(problem._coverage(), (1, 0), strict=True):
+    for found, axis in zip(problem.coverage(), (1, 0), strict=True):
         np.testing.assert_allclose(found, weights.mean(axis))
 
 
@@ -103,7 +103,7 @@ def test_the_norm_of_a_linear_map_is_found():
 @pytest.mark.parametrize("kind", ["masked", "shuffled"])
 def test_the_transposed_problem_observes_the_transpose(kind):
     problem, values, weights = build(kind, power_law)
-    flipped = problem._transposed()
+    flipped = problem.transposed()
     np.testing.assert_allclose(flipped.adjoint(flipped.b).dense(), (weights * values).T)
 
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvt._lowrank import Factored
+from jaxsvt._base.lapack import cholesky, invert_triangle
+from jaxsvt._base.lowrank import Factored
 
 _CHUNK = 2**17  # Numbers in the matrices that are unpacked at one time.
 # Two batched LAPACK calls at once can deadlock the CPU's thread pool.
@@ -51,7 +52,7 @@ class HostProblem(NamedTuple):
     def adjoint(self, y: np.ndarray) -> _Matrix:
         return _Matrix(self.root * y)
 
-    def _sums(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def line_sums(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return values.sum(1), values.sum(0)
 
 
@@ -82,9 +83,7 @@ def invert(matrices: Any) -> Any:
         except np.linalg.LinAlgError:
             return matrices * np.nan
         return (inverse + inverse.mT) / 2
-    lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-    root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    root = invert_triangle(cholesky(matrices), lower=True)
     return root.mT @ root
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsvt._checks import as_real, check_count, parameter
+from jaxsvt._base.checks import as_real, check_count, parameter
 from jaxsvt._fit.labels import describe_entry
 from jaxsvt._fit.table import Table
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsvt._checks import check_fits
+from jaxsvt._base.checks import check_fits
+from jaxsvt._base.lowrank import LowRank, Product
 from jaxsvt._fit.observed import Observed
-from jaxsvt._lowrank import LowRank, Product
+from jaxsvt._threshold.subspace import decompose
 
 # Fewer empty lines than this cost the model next to nothing.
 _FEW = 1000
@@ -67,4 +68,5 @@ def expand(x: LowRank, down: Axis, across: Axis) -> LowRank:
     # Orthonormalising holds several copies of the factors.
     check_fits((down.size + across.size, len(x.s)), 32, "Use `.predict(rows, cols)` instead.")
     left, right = (np.asarray(factor) for factor in x.factors())
-    return Product(jnp.asarray(down.outward(left, 0)), jnp.asarray(across.outward(right, 0))).svd()
+    spread = Product(jnp.asarray(down.outward(left, 0)), jnp.asarray(across.outward(right, 0)))
+    return decompose(spread, jnp.int32(len(x.s)))

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxsvt._checks import check_fits
+from jaxsvt._base.checks import check_fits
+from jaxsvt._base.lowrank import LowRank
 from jaxsvt._fit.compact import Axis, expand, squeeze
 from jaxsvt._fit.containers import is_linear, read
 from jaxsvt._fit.labels import locate
 from jaxsvt._fit.model import Model
 from jaxsvt._fit.table import Table
-from jaxsvt._lowrank import LowRank
 
 
 class Completion:

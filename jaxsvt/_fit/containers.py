@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsvt._checks import check_shape
+from jaxsvt._base.checks import check_shape
 from jaxsvt._fit.checks import check_eager, check_finite
 from jaxsvt._fit.observed import Observed
 from jaxsvt._fit.table import Table, floating_type, gather

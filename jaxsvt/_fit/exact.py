@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxsvt._base.arithmetic import divide, eps, matmul, pseudorandom, sqrt
+from jaxsvt._base.lowrank import LowRank
+from jaxsvt._fit.alternating import LEVEL, NARROW, Sides, whiten
 from jaxsvt._fit.exact_proof import proves
 from jaxsvt._fit.exact_setting import Setting
-from jaxsvt._linalg import divide, eps, matmul, noise, sqrt
-from jaxsvt._lowrank import LowRank
 from jaxsvt._problems import Problem
 from jaxsvt._problems.base import Sampled
-from jaxsvt._solvers.alternating import LEVEL, NARROW, Sides, whiten
 
 _STAGES = 20
 _ATTEMPTS = 4
@@ -44,13 +44,13 @@ def _probe(sides: Sides, residual: Array, width: int) -> tuple[Array, Array]:
     """
     problem = sides[0].problem
     pull = problem.adjoint(residual)
-    energies = problem._sums(problem._lift(residual) ** 2)
+    energies = problem.line_sums(problem.lift(residual) ** 2)
     a, c = (divide(1, sqrt(e + e.mean() / 10))[:, None] for e in energies)
 
     def power(_: int, block: Array) -> Array:
         return c * pull.tdot(a * whiten(a * pull.dot(c * block))[0])
 
-    image = lax.fori_loop(0, _POWER_STEPS, power, noise(len(c), width, c.dtype))
+    image = lax.fori_loop(0, _POWER_STEPS, power, pseudorandom(len(c), width, c.dtype))
     edge = sum(size**0.5 for size in problem.shape) ** 2 / energies[0].sum()
     return divide(image, c * sides[1].cover), matmul(image.T, image) / edge
 

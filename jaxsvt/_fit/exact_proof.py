@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsvt._base.arithmetic import divide, eps, pseudorandom
+from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._fit.alternating import Rows, Side, Sides, normal_map
 from jaxsvt._fit.exact_setting import Setting
-from jaxsvt._linalg import divide, eps, noise
-from jaxsvt._lowrank import LowRank, Product
-from jaxsvt._solvers.alternating import Rows, Side, Sides, normal_map
 
 _SHAKE = 0.1
 _SAME = 3e-5  # Fits this close, relative to their size, are one and the same.
@@ -28,19 +28,19 @@ def _fits_each_line(sides: Sides, residual: Array) -> Array:
 
     def fits(side: Side, squares: Array) -> Array:
         problem = side.problem
-        total, energy = (problem._row_sums(a * problem.b) for a in (problem.root, problem.b))
+        total, energy = (problem.row_sums(a * problem.b) for a in (problem.root, problem.b))
         centred = energy - divide(total**2, side.cover[:, 0] * problem.shape[1])
         sure = centred - 64 * eps(energy.dtype) * energy
         return jnp.all((energy == 0) | (squares <= 1e-4 * sure))
 
-    rows, cols = sides[0].problem._sums(jnp.square(residual))
+    rows, cols = sides[0].problem.line_sums(jnp.square(residual))
     return fits(sides[0], rows) & fits(sides[1], cols)
 
 
 def _pinned(side: Side, other: Array) -> Array:
     """Whether the entries of each row would give back a random row of the factor."""
     normal = normal_map(side.problem, other)
-    hidden = noise(len(side.cover), other.shape[1], other.dtype)
+    hidden = pseudorandom(len(side.cover), other.shape[1], other.dtype)
 
     def lost(rows: Rows) -> Array:
         return ~(jnp.max(jnp.abs(rows.x - hidden)) < 3e-3)
@@ -68,7 +68,7 @@ def _mixes(sides: Sides) -> Array:
     values, _ = lax.while_loop(
         lambda carry: uneven(carry[0]) & (carry[1] < rounds),
         lambda carry: (average(sides[1], average(sides[0], carry[0])), carry[1] + 1),
-        (noise(n, 1, sides[1].cover.dtype), 0),
+        (pseudorandom(n, 1, sides[1].cover.dtype), 0),
     )
     return ~uneven(values)
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsvt._linalg import eps
-from jaxsvt._lowrank import LowRank, Product
+from jaxsvt._base.arithmetic import eps
+from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._fit.alternating import NARROW, Pace, Side, Sides, Swept, alternate
 from jaxsvt._problems.base import Sampled
-from jaxsvt._solvers.alternating import NARROW, Pace, Side, Sides, Swept, alternate
 
 # Up to this many stored numbers, a whole fit takes less time than compiling one more shape.
 _SMALL = 2**18
@@ -23,11 +23,11 @@ def _survey(problem: Sampled) -> tuple[Sides, Array]:
     problem = problem.with_b(problem.b * (1 / scales.unit))
 
     def side(p: Sampled) -> tuple[Side, Array]:
-        cover = p._row_sums(jnp.square(p.root))[:, None] / p.shape[1]
-        counts = p._row_sums((p.root > 0).astype(p.dtype))
+        cover = p.row_sums(jnp.square(p.root))[:, None] / p.shape[1]
+        counts = p.row_sums((p.root > 0).astype(p.dtype))
         return Side(p, cover, counts.mean()), counts.min()
 
-    (rows, a), (cols, b) = side(problem), side(problem._transposed())
+    (rows, a), (cols, b) = side(problem), side(problem.transposed())
     centre = jnp.sum(problem.root * problem.b) / jnp.sum(jnp.square(problem.root))
     spread = jnp.linalg.norm(problem.b - centre * problem.root)
     size, fewest = scales.size / scales.unit, jnp.minimum(a, b)
@@ -56,7 +56,7 @@ class Setting(NamedTuple):
 
     @property
     def small(self) -> bool:
-        return self.problem._storage <= _SMALL
+        return self.problem.storage <= _SMALL
 
     def spare(self, rank: Any) -> Any:
         """The entries beyond the degrees of freedom of this rank."""

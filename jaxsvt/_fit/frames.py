@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxsvt._checks import check_shape
+from jaxsvt._base.checks import check_shape
 from jaxsvt._fit.checks import check_distinct
 from jaxsvt._fit.labels import describe, locate
 from jaxsvt._fit.observed import Observed

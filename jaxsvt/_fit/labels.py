@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsvt._checks import check_indices
+from jaxsvt._base.checks import check_indices
 
 
 def describe(labels: Any, position: Any) -> str:

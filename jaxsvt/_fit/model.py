@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsvt._base.lowrank import LowRank
 from jaxsvt._fit.observed import Observed
 from jaxsvt._fit.posterior import Lines, factors, moments, triangle
 from jaxsvt._fit.units import Units, magnitude
-from jaxsvt._lowrank import LowRank
 
 _CHUNK = 2**19  # Numbers in a temporary.
 _GROUP = 32  # Entries that use one unpacked covariance.

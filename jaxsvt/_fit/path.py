@@ -9,8 +9,8 @@ from jaxsvt._fit.plain import from_matrix
 from jaxsvt._fit.trials import Report, folds
 from jaxsvt._fit.units import magnitude, rms
 from jaxsvt._problems import Problem, linear
-from jaxsvt._solvers.solution import Solution
-from jaxsvt._solvers.solve import solve
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.methods.solve import solve
 
 # Each penalty on the path is this share of the one before.
 _FALL = 0.4
@@ -31,7 +31,7 @@ def _walk(
     """The held-out error at each penalty until it no longer falls, and the best solution."""
     b = np.asarray(problem.b)
     keep = jnp.asarray(~np.isin(np.arange(b.size), held).reshape(b.shape), b.dtype)
-    train = linear(lambda x: keep * problem._sample(x), keep * b, problem.shape)
+    train = linear(lambda x: keep * problem.apply_dense(x), keep * b, problem.shape)
     errors: list[float] = []
     solution = None
     for mu in penalties:

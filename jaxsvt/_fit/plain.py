@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxsvt._base.lowrank import LowRank
 from jaxsvt._fit.exact import fit_exact
 from jaxsvt._fit.model import Model, Side
 from jaxsvt._fit.trials import Layout, Misses, Report, calibrate, folds, subset
 from jaxsvt._fit.units import Units, magnitude, rms
-from jaxsvt._lowrank import LowRank
-from jaxsvt._solvers.solve import solve
+from jaxsvt._solvers.methods.solve import solve
 
 # Entries at which an exact fit is checked.
 _SAMPLE = 2000

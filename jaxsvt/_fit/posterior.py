@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsvt._base.lowrank import Product
 from jaxsvt._fit.backend import compiled, in_chunks, invert, namespace
-from jaxsvt._lowrank import Product
 
 
 class Lines(NamedTuple):
@@ -175,8 +175,8 @@ def sweep(
         left[axis] = xp.maximum(1 - used / xp.maximum(counts[axis], 1), 0.02)[:, None]
 
     residual = problem.b - problem.apply(Product(*factors(new[0].mean, new[1].mean)))
-    squares = problem._sums(xp.square(residual))
+    squares = problem.line_sums(xp.square(residual))
     root = xp.where(problem.root > 0, problem.root, 1)
-    free = problem._sums(problem.apply(Product(left[0], left[1])) / root)
+    free = problem.line_sums(problem.apply(Product(left[0], left[1])) / root)
     rows, cols = (_summarize(new[a], shared[a], counts[a], squares[a], free[a]) for a in (0, 1))
     return (new[0], new[1]), (rows, cols)

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
+from jaxsvt._base.progress import Bar
 from jaxsvt._fit.checks import check_bounds, check_mu, check_rank
 from jaxsvt._fit.choose import fit_model
 from jaxsvt._fit.compact import Axis, squeeze
 from jaxsvt._fit.completion import Completion
 from jaxsvt._fit.containers import is_linear, read
 from jaxsvt._fit.pattern import concerns, survey
-from jaxsvt._progress import Bar
 
 # Seconds before a run counts as long.
 _PATIENCE = 2.0

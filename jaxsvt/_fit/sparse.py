@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxsvt._checks import check_indices, check_shape
+from jaxsvt._base.checks import check_indices, check_shape
 from jaxsvt._fit.checks import check_distinct
 from jaxsvt._fit.observed import Observed
 from jaxsvt._fit.table import Table, floating_type, working_type

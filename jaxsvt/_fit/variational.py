@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsvt._base.lowrank import Product
 from jaxsvt._fit.backend import compiled
 from jaxsvt._fit.model import Side
 from jaxsvt._fit.posterior import Lines, Prior, Summary, factors, sweep, triangle
-from jaxsvt._lowrank import Product
 
 # A component that starts under too much noise is switched off for good, so start from little.
 _FIRST_NOISE = 0.1

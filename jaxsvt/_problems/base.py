@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsvt._checks import concrete, require
-from jaxsvt._linalg import norm, sqrt, unit_of
-from jaxsvt._lowrank import Factored
-from jaxsvt._operands import Operand
-from jaxsvt._tree import Tree
+from jaxsvt._base.arithmetic import norm, sqrt, unit_of
+from jaxsvt._base.checks import concrete, require
+from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.operands import Operand
+from jaxsvt._base.tree import Tree
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
@@ -78,31 +78,31 @@ class Problem(Tree, abc.ABC):
         """The `count`, `peak` and `mean` of `Scales`."""
 
     @abc.abstractmethod
-    def _coverage(self) -> tuple[Array, Array]:
+    def coverage(self) -> tuple[Array, Array]:
         """The diagonal of `A*A`, averaged over each row and over each column."""
 
     @abc.abstractmethod
-    def _fewest(self) -> Array:
+    def fewest(self) -> Array:
         """The least number of observations that bear on a row or a column that has any."""
 
     @abc.abstractmethod
-    def _lift(self, y: Array) -> Array:
+    def lift(self, y: Array) -> Array:
         """The entries of `A*(y)` that can differ from zero."""
 
     @abc.abstractmethod
-    def _lower(self, z: Array) -> Array:
-        """The adjoint of `_lift`."""
+    def lower(self, z: Array) -> Array:
+        """The adjoint of `lift`."""
 
     @abc.abstractmethod
-    def _align(self, values: Array, name: str) -> Array:
-        """Lay out like `_lift` what a user gave for each observation."""
+    def align(self, values: Array, name: str) -> Array:
+        """Lay out like `lift` what a user gave for each observation."""
 
     @abc.abstractmethod
-    def _sample(self, matrix: Array) -> Array:
+    def apply_dense(self, matrix: Array) -> Array:
         """`A(matrix)` for a dense matrix."""
 
     @property
-    def _storage(self) -> int:
+    def storage(self) -> int:
         """How many numbers the problem takes anyway; working memory is held in proportion."""
         return self.shape[0] * self.shape[1]
 
@@ -113,15 +113,15 @@ class Sampled(Problem):
     root: Array  # √w, laid out like `b`; zero where nothing is observed.
 
     @abc.abstractmethod
-    def _row_sums(self, values: Array) -> Array:
+    def row_sums(self, values: Array) -> Array:
         """Sum an array laid out like `b` over each row."""
 
     @abc.abstractmethod
-    def _sums(self, values: Array) -> tuple[Array, Array]:
+    def line_sums(self, values: Array) -> tuple[Array, Array]:
         """Sum an array laid out like `b` over each row and over each column."""
 
     @abc.abstractmethod
-    def _transposed(self) -> Self:
+    def transposed(self) -> Self:
         """The same observations of `X.T`, for a method that treats rows and columns in turn."""
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
@@ -129,18 +129,18 @@ class Sampled(Problem):
         count = jnp.sum(self.root > 0).astype(self.dtype)
         return count, jnp.max(weights), jnp.sum(weights) / float(self.shape[0] * self.shape[1])
 
-    def _coverage(self) -> tuple[Array, Array]:
-        rows, cols = self._sums(jnp.square(self.root))
+    def coverage(self) -> tuple[Array, Array]:
+        rows, cols = self.line_sums(jnp.square(self.root))
         return rows / self.shape[1], cols / self.shape[0]
 
-    def _fewest(self) -> Array:
-        counts = jnp.concatenate(self._sums((self.root > 0).astype(self.dtype)))
+    def fewest(self) -> Array:
+        counts = jnp.concatenate(self.line_sums((self.root > 0).astype(self.dtype)))
         return jnp.min(jnp.where(counts > 0, counts, jnp.inf))
 
-    def _lift(self, y: Array) -> Array:
+    def lift(self, y: Array) -> Array:
         return self.root * y
 
-    def _lower(self, z: Array) -> Array:
+    def lower(self, z: Array) -> Array:
         return self.root * z
 
     def _on_host(self, index: Any, rows: np.ndarray, cols: np.ndarray) -> Triplets:

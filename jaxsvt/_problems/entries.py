@@ -9,13 +9,13 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxsvt._checks import as_array, as_real, check_fits, check_indices, check_shape, concrete
-from jaxsvt._lowrank import Factored
+from jaxsvt._base.checks import as_array, as_real, check_fits, check_indices, check_shape, concrete
+from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.tree import Tree
 from jaxsvt._problems import kernels
 from jaxsvt._problems.base import Sampled, Triplets, weigh
 from jaxsvt._problems.pattern import Pattern
 from jaxsvt._problems.shards import local_parts, on_shards, place
-from jaxsvt._tree import Tree
 
 
 class Sparse(Tree):
@@ -70,27 +70,27 @@ class Entries(Sampled):
         filled = source >= 0
         return self._on_host(filled, np.repeat(owner, filled.sum(axis=1)), other[filled])
 
-    def _sample(self, matrix: Array) -> Array:
+    def apply_dense(self, matrix: Array) -> Array:
         own = (self.pattern.packed.by_row,)
         return self.root * on_shards(self.pattern.mesh, kernels.pick, own, (matrix,))
 
-    def _row_sums(self, values: Array) -> Array:
+    def row_sums(self, values: Array) -> Array:
         return self.pattern.row_sums(values)
 
-    def _sums(self, values: Array) -> tuple[Array, Array]:
-        return self._row_sums(values), self.pattern.transposed.row_sums(self.pattern.flip(values))
+    def line_sums(self, values: Array) -> tuple[Array, Array]:
+        return self.row_sums(values), self.pattern.transposed.row_sums(self.pattern.flip(values))
 
-    def _transposed(self) -> "Entries":
+    def transposed(self) -> "Entries":
         flip = self.pattern.flip
         return Entries(flip(self.b), flip(self.root), self.pattern.transposed)
 
-    def _align(self, values: Array, name: str) -> Array:
+    def align(self, values: Array, name: str) -> Array:
         if values.ndim:
             values = self.pattern.spread(self.pattern.one_each(values, name))
         return jnp.where(self.root > 0, values, 0)
 
     @property
-    def _storage(self) -> int:
+    def storage(self) -> int:
         return self.pattern.count
 
 

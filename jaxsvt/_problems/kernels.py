@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import matmul
-from jaxsvt._problems.packing import WIDTH, Side
+from jaxsvt._base.arithmetic import matmul
+from jaxsvt._problems.packing import WIDTH, Segments
 
 _CHUNK = 2**20  # Numbers in a kernel's temporary: small enough to stay in cache.
 _FEW = 2**15  # Up to this many slots, compiling costs more than running.
@@ -31,7 +31,7 @@ def _chunks(arrays: tuple[Array, ...], per_segment: int) -> tuple[Array, ...]:
     return tuple(a.reshape(segments // size, size, *a.shape[1:]) for a in arrays)
 
 
-def multiply(side: Side, values: Array, block: Array, size: int) -> Array:
+def multiply(side: Segments, values: Array, block: Array, size: int) -> Array:
     """The sparse matrix with these `values`, times a dense block: `(size, k)`."""
 
     @jax.checkpoint
@@ -50,7 +50,7 @@ def multiply(side: Side, values: Array, block: Array, size: int) -> Array:
     return lax.scan(add, zeros, _chunks((*side, values), block.shape[1]))[0]
 
 
-def sample(side: Side, left: Array, right: Array) -> Array:
+def sample(side: Segments, left: Array, right: Array) -> Array:
     """The entries of `left @ right.T` at the slots."""
 
     @jax.checkpoint
@@ -70,15 +70,15 @@ def lay_out(source: Array, values: Array) -> Array:
     return jnp.where(source >= 0, take(values, jnp.maximum(source, 0)), 0)
 
 
-def row_sums(side: Side, values: Array, size: int) -> Array:
+def row_sums(side: Segments, values: Array, size: int) -> Array:
     return jax.ops.segment_sum(values.sum(1), side.owner, size, indices_are_sorted=True)
 
 
-def pick(side: Side, matrix: Array) -> Array:
+def pick(side: Segments, matrix: Array) -> Array:
     """The entries of a dense matrix at the slots."""
     return matrix[side.owner[:, None], side.other]
 
 
-def scatter(side: Side, values: Array, size: tuple[int, int]) -> Array:
+def scatter(side: Segments, values: Array, size: tuple[int, int]) -> Array:
     """The adjoint of `pick`."""
     return jnp.zeros_like(values, shape=size).at[side.owner[:, None], side.other].add(values)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._checks import as_real, check_shape, concrete, require
-from jaxsvt._closure import Closure, close
-from jaxsvt._linalg import divide, eps, noise, norm
-from jaxsvt._lowrank import Factored
-from jaxsvt._operands import Dense
+from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom
+from jaxsvt._base.checks import as_real, check_shape, concrete, require
+from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.operands import Dense
+from jaxsvt._base.tree import static
 from jaxsvt._problems.base import Problem
-from jaxsvt._tree import static
 
 
 class Linear(Problem):
@@ -28,44 +28,44 @@ class Linear(Problem):
         return self.fn(x.dense())
 
     def adjoint(self, y: Array) -> Dense:
-        return Dense(self._lift(y))
+        return Dense(self.lift(y))
 
-    def _sample(self, matrix: Array) -> Array:
+    def apply_dense(self, matrix: Array) -> Array:
         return self.fn(matrix)
 
-    def _lift(self, y: Array) -> Array:
+    def lift(self, y: Array) -> Array:
         return jax.vjp(self.fn, jnp.zeros(self.shape, self.dtype))[1](y)[0]
 
-    def _lower(self, z: Array) -> Array:
+    def lower(self, z: Array) -> Array:
         return self.fn(z)
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
         def power(z: Array, _: None) -> tuple[Array, Array]:
-            z = self._lift(self.fn(z))
+            z = self.lift(self.fn(z))
             length = norm(z)
             return divide(z, length), length
 
-        probe = noise(*self.shape, self.dtype)
+        probe = pseudorandom(*self.shape, self.dtype)
         probe = probe / norm(probe)
         _, lengths = lax.scan(power, probe, length=24)
         # The power method approaches ‖A‖² from below; the solvers' steps are safe up to twice it.
         mean = jnp.sum(jnp.square(self.fn(probe)))
         return jnp.asarray(self.b.size, self.dtype), lengths[-1], mean
 
-    def _coverage(self) -> tuple[Array, Array]:
+    def coverage(self) -> tuple[Array, Array]:
         _, _, mean = self._spectrum()
         return jnp.full(self.shape[0], mean), jnp.full(self.shape[1], mean)
 
-    def _fewest(self) -> Array:
+    def fewest(self) -> Array:
         return jnp.asarray(self.b.size / max(self.shape), self.dtype)
 
-    def _align(self, values: Array, name: str) -> Array:
+    def align(self, values: Array, name: str) -> Array:
         if values.shape == self.b.shape != self.shape:
             # This places each number at its entry if `fn` picks entries, and is meaningless if not.
-            ones = self._lift(jnp.ones_like(values))
+            ones = self.lift(jnp.ones_like(values))
             picks = jnp.all((ones == 0) | (ones == 1)) & (ones.sum() == values.size)
             if concrete(picks):
-                return self._lift(values)
+                return self.lift(values)
         if values.shape not in ((), self.shape):
             raise ValueError(
                 f"`{name}` bounds the matrix A*(r), so it must be a scalar or have shape "
@@ -77,7 +77,7 @@ class Linear(Problem):
 @jax.jit
 def _is_linear(problem: Linear) -> Array:
     fn, (m, n) = problem.fn, problem.shape
-    x, y = jnp.split(noise(2 * m, n, problem.dtype), 2)
+    x, y = jnp.split(pseudorandom(2 * m, n, problem.dtype), 2)
     fx, fy = fn(x), fn(y)
     # The large factor exposes clipping and saturation, which are linear near zero.
     error = norm(fn(0.75 * x - 1024 * y) / 1024 - (0.75 / 1024 * fx - fy))

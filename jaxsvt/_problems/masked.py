@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxsvt._checks import as_array, as_real, check_shape, concrete
-from jaxsvt._lowrank import Factored, Product
-from jaxsvt._operands import Dense
+from jaxsvt._base.checks import as_array, as_real, check_shape, concrete
+from jaxsvt._base.lowrank import Factored, Product
+from jaxsvt._base.operands import Dense
 from jaxsvt._problems.base import Problem, Sampled, Triplets, weigh
 
 
@@ -60,7 +60,7 @@ class Masked(Sampled):
     def apply(self, x: Factored) -> Array:
         if any(axes := _axes(self.b)):
             x = Product(*(_split(f, self.b, a) for f, a in zip(x.factors(), axes, strict=True)))
-        return self._sample(x.dense())
+        return self.apply_dense(x.dense())
 
     def adjoint(self, y: Array) -> Dense:
         return (SplitDense if any(_axes(self.b)) else Dense)(self.root * y)
@@ -69,19 +69,19 @@ class Masked(Sampled):
         rows, cols = np.nonzero(np.asarray(self.root))
         return self._on_host((rows, cols), rows, cols)
 
-    def _sample(self, matrix: Array) -> Array:
+    def apply_dense(self, matrix: Array) -> Array:
         return self.root * matrix
 
-    def _row_sums(self, values: Array) -> Array:
+    def row_sums(self, values: Array) -> Array:
         return _split(values.sum(1), values)
 
-    def _sums(self, values: Array) -> tuple[Array, Array]:
-        return self._row_sums(values), _split(values.sum(0), values)
+    def line_sums(self, values: Array) -> tuple[Array, Array]:
+        return self.row_sums(values), _split(values.sum(0), values)
 
-    def _transposed(self) -> "Masked":
+    def transposed(self) -> "Masked":
         return Masked(self.b.T, self.root.T)
 
-    def _align(self, values: Array, name: str) -> Array:
+    def align(self, values: Array, name: str) -> Array:
         observed = self.root > 0
         count = concrete(observed.sum())
         if values.ndim == 1 and count is not None and len(values) == count:

@@ -11,7 +11,7 @@ import numpy as np
 WIDTH = 16
 
 
-class Side(NamedTuple):
+class Segments(NamedTuple):
     """The pattern grouped by rows or by columns."""
 
     owner: Any  # (segments,): the row, or column, that a segment belongs to.
@@ -19,13 +19,13 @@ class Side(NamedTuple):
 
 
 class Packed(NamedTuple):
-    by_row: Side
-    by_col: Side
+    by_row: Segments
+    by_col: Segments
     mirror: Any  # For each slot of `by_col`, the slot of `by_row` with the same entry.
     source: Any  # For each slot of `by_row`, its entry's place in the order given; -1 if empty.
 
 
-def _segment(starts: np.ndarray, other: np.ndarray) -> tuple[Side, np.ndarray]:
+def _segment(starts: np.ndarray, other: np.ndarray) -> tuple[Segments, np.ndarray]:
     """Cut compressed rows into segments; also return which slots are filled."""
     lengths = np.diff(starts)
     pieces = -(-lengths // WIDTH)
@@ -42,7 +42,7 @@ def _segment(starts: np.ndarray, other: np.ndarray) -> tuple[Side, np.ndarray]:
     gaps[-1] += (total - used) * WIDTH
     runs = np.column_stack([lengths, gaps]).ravel()
     filled = np.repeat(np.tile([True, False], len(lengths)), runs).reshape(total, WIDTH)
-    return Side(owner, _place(other, filled, 0)), filled
+    return Segments(owner, _place(other, filled, 0)), filled
 
 
 def _place(values: np.ndarray, filled: np.ndarray, fill: int) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxsvt._base.tree import Tree, static
 from jaxsvt._problems import kernels
 from jaxsvt._problems.packing import Packed
 from jaxsvt._problems.shards import join, local_parts, on_shards
-from jaxsvt._tree import Tree, static
 
 
 class Pattern(Tree):

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsvt._problems.packing import Packed, Side, pack
+from jaxsvt._problems.packing import Packed, Segments, pack
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "kernel", "size"))
@@ -77,7 +77,7 @@ def _padded(piece: Packed, lengths: np.ndarray) -> Packed:
         return np.pad(array, widths, constant_values=fill)
 
     by_row, by_col = (
-        Side(pad(side.owner, length, side.owner[-1]), pad(side.other, length, 0))
+        Segments(pad(side.owner, length, side.owner[-1]), pad(side.other, length, 0))
         for side, length in zip(piece[:2], lengths, strict=True)
     )
     mirror = pad(piece.mirror, lengths[1], piece.source.size - 1)

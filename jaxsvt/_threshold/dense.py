@@ -10,10 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
-from jaxsvt._checks import as_array, as_real, check_shape, require, working_dtype
-from jaxsvt._linalg import dagger, differentiate_as, finite_or_zero, matmul, nan_derivative
+from jaxsvt._base.arithmetic import dagger, finite_or_zero, matmul
+from jaxsvt._base.checks import as_array, as_real, check_shape, require, working_dtype
+from jaxsvt._base.lapack import svd
+from jaxsvt._base.tangents import differentiate_as, nan_derivative
 from jaxsvt._threshold.derivative import mean_gram
-from jaxsvt._threshold.exact import scaled_factors, svd
+from jaxsvt._threshold.exact import scaled_factors
 from jaxsvt._threshold.newton import newton
 
 METHODS = ("auto", "svd", "newton")

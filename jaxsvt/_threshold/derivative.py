@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import column_norms, dagger, divide, eps, matmul, sqrt
-from jaxsvt._lowrank import LowRank
+from jaxsvt._base.arithmetic import column_norms, dagger, divide, eps, matmul, sqrt
+from jaxsvt._base.lowrank import LowRank
 
 Z = TypeVar("Z")
 Pair = tuple[Array, Array]

@@ -3,18 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import dagger, differentiate_as, finite_or_zero, unit_of
-from jaxsvt._lowrank import LowRank
+from jaxsvt._base.arithmetic import unit_of
+from jaxsvt._base.lapack import Svd
+from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._threshold.derivative import Pair, carry_by_factors, kept_factors
-
-Svd = tuple[Array, Array, Array]
-
-
-def svd(y: Array) -> Svd:
-    """A constant thin SVD `(u, σ, v)`. Input that is not finite gives NaN values, not a hang."""
-    safe, finite = finite_or_zero(lax.stop_gradient(y))
-    u, sigma, vh = jnp.linalg.svd(safe, full_matrices=False)
-    return u, jnp.where(finite, sigma, jnp.nan), dagger(vh)
 
 
 def scaled_factors(y: Array, shift: Array, known: Svd, keep: Array) -> tuple[Pair, Array]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._linalg import dagger, divide, eps, finite_or_zero, matmul, unit_of
+from jaxsvt._base.arithmetic import dagger, divide, eps, finite_or_zero, matmul, unit_of
 
 
 class Newton(NamedTuple):

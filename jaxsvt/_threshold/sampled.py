@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._linalg import column_norms, divide, matmul, noise, sqrt, unit_of
-from jaxsvt._lowrank import Factored, Product
-from jaxsvt._operands import Operand
+from jaxsvt._base.arithmetic import column_norms, divide, matmul, pseudorandom, sqrt, unit_of
+from jaxsvt._base.lapack import invert
+from jaxsvt._base.lowrank import Factored, Product
+from jaxsvt._base.operands import Operand
+from jaxsvt._base.tree import Tree
 from jaxsvt._threshold.subspace import Search, decompose, shrink
-from jaxsvt._tree import Tree
 
 
 class _Weighted(Tree):
@@ -52,9 +53,9 @@ def shrink_sampled(
     root = sqrt(sample.s / unit)
     left = sample.u * root
     gram = matmul(left.T, left) + jnp.diag(jnp.where(root > 0, tau / unit, 1))
-    x = decompose(Product(matmul(left, jnp.linalg.inv(gram)) * unit, image * root), rank)
+    x = decompose(Product(matmul(left, invert(gram)) * unit, image * root), rank)
     # Vectors past the rank carry no derivative, so they must not steer the next step.
-    spare = noise(len(image), room.width, image.dtype)
+    spare = pseudorandom(len(image), room.width, image.dtype)
     basis = jnp.hstack([image, spare[:, image.shape[1] :]])
     basis = jnp.where(jnp.arange(room.width, dtype=rank.dtype) < rank, basis, spare)
     after = after.replace(basis=divide(basis, column_norms(basis)), rank=rank)

@@ -10,24 +10,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsvt._linalg import (
+from jaxsvt._base.arithmetic import (
     column_norms,
     divide,
     eps,
     matmul,
-    noise,
     norm,
-    orthonormalize,
+    pseudorandom,
     sqrt,
     tmatmul,
     unit_of,
 )
-from jaxsvt._lowrank import Factored, LowRank, Product
-from jaxsvt._operands import Operand
+from jaxsvt._base.lapack import orthonormalize, svd
+from jaxsvt._base.lowrank import Factored, LowRank, Product
+from jaxsvt._base.operands import Operand
+from jaxsvt._base.tree import Tree, static
 from jaxsvt._threshold.dense import threshold_one
-from jaxsvt._threshold.exact import svd, truncate
+from jaxsvt._threshold.exact import truncate
 from jaxsvt._threshold.newton import newton
-from jaxsvt._tree import Tree, static
 
 
 class Room(NamedTuple):
@@ -54,13 +54,15 @@ class Search(Tree):
     @classmethod
     def start(cls, n: int, room: Room, dtype: DTypeLike) -> "Search":
         zero = jnp.zeros((), dtype)
-        basis = noise(n, room.width, dtype) / n**0.5
+        basis = pseudorandom(n, room.width, dtype) / n**0.5
         return cls(basis, jnp.int32(0), jnp.array(False), zero, zero, jnp.int32(room.limit), room)
 
     def zeros(self, m: int) -> Factored:
         """The zero matrix, in the form that `shrink` returns."""
         k = self.room.width if self.room.newton else self.room.limit
-        u, v = (noise(size, k, self.basis.dtype) / size**0.5 for size in (m, len(self.basis)))
+        u, v = (
+            pseudorandom(size, k, self.basis.dtype) / size**0.5 for size in (m, len(self.basis))
+        )
         return Product(0 * u, v) if self.room.newton else LowRank(u, jnp.zeros(k, u.dtype), v)
 
 

@@ -1,0 +1,1 @@
+"""What every layer uses: pytrees, safe arithmetic, LAPACK, checks, and matrices as factors."""

@@ -1,0 +1,74 @@
+"""Arithmetic that is safe at zero, at extreme scales and on accelerators."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """A product at full precision; GPUs and TPUs would otherwise round float32 inputs."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def tmatmul(thin: Array, b: Array) -> Array:
+    """`thin.T @ b`. The barrier keeps the transpose out of the product, which it slows."""
+    return matmul(lax.optimization_barrier(thin.T), b)
+
+
+def dagger(a: Array) -> Array:
+    return jnp.conj(a).mT
+
+
+def eps(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def divide(a: ArrayLike, b: Array) -> Array:
+    """`a / b`, but zero, with zero derivative, where `b` is zero."""
+    zero = b == 0
+    return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
+
+
+def sqrt(a: Array) -> Array:
+    """The square root, but zero, with zero derivative, where `a <= 0`."""
+    zero = a <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, a)))
+
+
+def unit_of(a: Array) -> Array:
+    """A power of two near the largest magnitude: dividing is exact and keeps squares finite."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(a)), initial=0)
+    info = jnp.finfo(largest.dtype)
+    usable = jnp.where((largest > 0) & (largest < jnp.inf), largest, 0.5)
+    usable = jnp.clip(usable, 2.0 ** (info.minexp + 1), 2.0 ** (info.maxexp - 4))
+    exponent = lax.bitcast_convert_type(usable, f"int{info.bits}") >> info.nmant
+    return lax.bitcast_convert_type((exponent + 1) << info.nmant, largest.dtype)
+
+
+def norm(a: Array, unit: Array | None = None) -> Array:
+    """The Frobenius norm, without overflow and with derivative zero at zero."""
+    unit = unit_of(a) if unit is None else unit
+    return unit * sqrt(jnp.sum(jnp.square(a * (1 / unit))))
+
+
+def column_norms(a: Array) -> Array:
+    return sqrt(jnp.sum(jnp.square(a), axis=0))
+
+
+def finite_or_zero(a: Array) -> tuple[Array, Array]:
+    """LAPACK can hang on `inf`: return what it may safely see, and whether that is `a` itself."""
+    finite = jnp.isfinite(a).all()
+    return jnp.where(finite, a, 0), finite
+
+
+def pseudorandom(rows: int, cols: int, dtype: DTypeLike) -> Array:
+    """Fixed pseudo-random numbers of variance one; a column does not depend on `cols`.
+
+    An integer hash compiles several times faster than `jax.random`, and needs no key.
+    """
+    i, j = (lax.broadcasted_iota(np.uint32, (rows, cols), axis) for axis in (0, 1))
+    h = (i + np.uint32(1)) * np.uint32(0x9E3779B1) ^ (j + np.uint32(1)) * np.uint32(0x7FEB352D)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        h = (h ^ (h >> 15)) * np.uint32(multiplier)
+    return ((h >> 8).astype(dtype) * 2.0**-23 - 1) * 3**0.5

@@ -1,0 +1,136 @@
+"""Matrices held as factors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+from jaxsvt._base.arithmetic import matmul, sqrt, tmatmul
+from jaxsvt._base.checks import as_array, check_fits, check_indices
+from jaxsvt._base.tree import Tree
+
+
+class Factored(Tree):
+    """A matrix that equals `left @ right.T` for thin factors."""
+
+    def factors(self) -> tuple[Array, Array]:
+        raise TypeError("A subclass gives the factors.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(m, n)`, without any batch axes."""
+        left, right = jax.eval_shape(type(self).factors, self)
+        return left.shape[-2], right.shape[-2]
+
+    def dense(self) -> Float[Array, "... m n"]:
+        """The whole matrix. One too large for memory is refused: use `at`."""
+        left, right = self.factors()
+        check_fits(
+            (*left.shape[:-1], right.shape[-2]),
+            left.dtype.itemsize,
+            "Ask for the entries that you need, with `.at(rows, cols)` or `.predict(rows, cols)`.",
+        )
+        return matmul(left, right.mT)
+
+    def at(self, rows: ArrayLike, cols: ArrayLike) -> Float[Array, "..."]:
+        """The entries at `(rows[i], cols[i])`; the two broadcast. No m x n array is formed.
+
+        An index out of range raises, or gives NaN if it is traced.
+        """
+        left, right = self.factors()
+        i, j = as_array(rows, "rows"), as_array(cols, "cols")
+        check_indices(i, left.shape[-2], "rows")
+        check_indices(j, right.shape[-2], "cols")
+        pick: Any = _pick
+        for _ in left.shape[:-2]:
+            pick = jax.vmap(pick, (0, 0, None, None))
+        return pick(left, right, i, j)
+
+    def dot(self, block: Array) -> Array:
+        left, right = self.factors()
+        return matmul(left, matmul(right.T, block))
+
+    def tdot(self, block: Array) -> Array:
+        left, right = self.factors()
+        return matmul(right, matmul(left.T, block))
+
+
+@jax.jit
+def _pick(left: Array, right: Array, rows: Array, cols: Array) -> Array:
+    rows, cols = jnp.broadcast_arrays(rows.astype(int), cols.astype(int))
+
+    @jax.checkpoint  # Reverse mode gathers again instead of storing entries x rank numbers.
+    def one(index: tuple[Array, Array]) -> Array:
+        a, b = (f.at[i].get(mode="clip") for f, i in zip((left, right), index, strict=True))
+        return matmul(a * b, jnp.ones_like(a, shape=a.shape[-1:]))
+
+    chunk = max(1, 2**18 // max(1, left.shape[-1]))
+    values = lax.map(one, (rows.ravel(), cols.ravel()), batch_size=chunk)
+    inside = (rows >= 0) & (rows < len(left)) & (cols >= 0) & (cols < len(right))
+    return jnp.where(inside, values.reshape(rows.shape), jnp.nan)
+
+
+class LowRank(Factored):
+    """The matrix `u @ diag(s) @ v.T`.
+
+    Attributes:
+        u: Left singular vectors, `(m, k)`. Columns past the rank mean nothing.
+        s: Singular values, `(k,)`, falling, and zero past the rank.
+        v: Right singular vectors, `(n, k)`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> x = jaxsvt.LowRank(jnp.eye(3, 2), jnp.array([2.0, 0.0]), jnp.eye(4, 2))
+        >>> int(x.rank), x.dense().shape, x.at([0, 1], [0, 1]).tolist()
+        (1, (3, 4), [2.0, 0.0])
+    """
+
+    u: Float[Array, "m k"]
+    s: Float[Array, " k"]
+    v: Float[Array, "n k"]
+
+    @property
+    def rank(self) -> Int[Array, ""]:
+        """The number of singular values above zero."""
+        return jnp.sum(self.s > 0, axis=-1, dtype=jnp.int32)
+
+    def factors(self) -> tuple[Array, Array]:
+        """`(u * s, v)`, whose product `left @ right.T` is the matrix."""
+        return self.u * self.s[..., None, :], self.v
+
+    def __repr__(self) -> str:
+        shapes = (getattr(leaf, "shape", leaf) for leaf in (self.u, self.s, self.v))
+        return "LowRank(u: {}, s: {}, v: {})".format(*shapes)
+
+
+class Product(Factored):
+    """The matrix `left @ right.T`, with no claim about its factors."""
+
+    left: Float[Array, "m k"]
+    right: Float[Array, "n k"]
+
+    def factors(self) -> tuple[Array, Array]:
+        return self.left, self.right
+
+
+def combine(a: ArrayLike, x: Factored, b: ArrayLike, y: Factored) -> Product:
+    """`a * x + b * y`."""
+    (xl, xr), (yl, yr) = x.factors(), y.factors()
+    return Product(jnp.hstack([a * xl, b * yl]), jnp.hstack([xr, yr]))
+
+
+def distance(x: Factored, y: Factored, unit: Array) -> Array:
+    """`‖x - y‖`, for an `x` whose right factor is orthonormal. `unit` is the data's scale.
+
+    Expanding the square would lose half of the digits, so the part of the difference inside that
+    factor's span is formed outright, and only the small rest goes through Gram matrices.
+    """
+    (xl, xr), (yl, yr) = x.factors(), y.factors()
+    overlap = tmatmul(yr, xr)
+    inside, yl = (xl - matmul(yl, overlap)) / unit, yl / unit
+    rest = yr - matmul(xr, overlap.T)
+    outside = jnp.sum(tmatmul(yl, yl) * tmatmul(rest, rest))
+    return unit * sqrt(jnp.sum(jnp.square(inside)) + jnp.maximum(outside, 0))

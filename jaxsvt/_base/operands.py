@@ -1,0 +1,49 @@
+"""Matrices that are known by their products with thin blocks."""
+
+from typing import Protocol
+
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import matmul, tmatmul
+from jaxsvt._base.tree import Tree
+
+
+class Operand(Protocol):
+    """An m x n matrix `Y`: dense, sparse, factored, or a sum of those."""
+
+    def dot(self, block: Array) -> Array:
+        """`Y @ block`."""
+
+    def tdot(self, block: Array) -> Array:
+        """`Y.T @ block`."""
+
+    def dense(self) -> Array:
+        """`Y` itself."""
+
+
+class Dense(Tree):
+    matrix: Array
+
+    def dot(self, block: Array) -> Array:
+        return matmul(self.matrix, block)
+
+    def tdot(self, block: Array) -> Array:
+        # Transposing the thin block is much cheaper than transposing the matrix.
+        return lax.optimization_barrier(tmatmul(block, self.matrix)).T
+
+    def dense(self) -> Array:
+        return self.matrix
+
+
+class Sum(Tree):
+    first: Operand
+    second: Operand
+
+    def dot(self, block: Array) -> Array:
+        return self.first.dot(block) + self.second.dot(block)
+
+    def tdot(self, block: Array) -> Array:
+        return self.first.tdot(block) + self.second.tdot(block)
+
+    def dense(self) -> Array:
+        return self.first.dense() + self.second.dense()

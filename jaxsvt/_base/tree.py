@@ -1,0 +1,53 @@
+"""Frozen pytrees, and the few operations on whole trees that the package needs."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvt._base.stored import Stored
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Tree(Stored):
+    """Base class that makes its subclasses frozen dataclasses and registered pytrees."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with the given fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    _replace = replace
+
+
+def static() -> Any:
+    """Mark a field as part of the tree's structure rather than a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """Choose between two trees of one structure."""
+    return jax.tree.map(
+        lambda a, b: a if a is b else jax.lax.select(condition, a, b), if_true, if_false
+    )
+
+
+def equal(a: T, b: T) -> Array:
+    """Whether two trees of one structure hold the same numbers."""
+    return jnp.all(jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, a, b))))
+
+
+def float_leaves(tree: Any) -> list[Array]:
+    """The leaves that can carry a derivative."""
+    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+
+
+def all_finite(tree: Any) -> Array:
+    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in float_leaves(tree)], bool))

@@ -1,0 +1,1 @@
+"""The constraints of `svt`, and the cones that their dual variables live in."""

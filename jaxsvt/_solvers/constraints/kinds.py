@@ -1,0 +1,186 @@
+"""The constraints of `svt`. Each says that a slack lies in a cone, and owns a dual variable `y`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsvt._base.arithmetic import divide, norm
+from jaxsvt._base.checks import as_real, check_fits, parameter, require
+from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.operands import Dense, Operand
+from jaxsvt._base.tree import Tree, static
+from jaxsvt._problems import Problem, Scales
+from jaxsvt._solvers.constraints.projections import project_orthant, project_second_order_cone
+from jaxsvt._threshold import nuclear_norm
+from jaxsvt._threshold.dense import threshold_one
+
+
+class Constraint(Tree):
+    """The base of the constraints. In their descriptions, `r = b - A(X)`."""
+
+    def _bind(self, problem: Problem) -> "Constraint":
+        """The same constraint, checked and laid out for this problem."""
+        return self
+
+    def _slack(self, x: Factored, residual: Array, problem: Problem) -> Any:
+        """The direction in which `y` ascends."""
+        return residual
+
+    def _pull(self, y: Any, x: Factored, problem: Problem) -> Operand:
+        """The gradient of `-⟨y, slack⟩` in `X`."""
+        return problem.adjoint(y)
+
+    def _project(self, y: Any, delta: Array, method: str) -> Any:
+        """Bring `y` back after a step of size `delta`."""
+        return y
+
+    def _cost(self, y: Any) -> ArrayLike:
+        """What the dual objective pays for `y`, beyond `⟨y, slack⟩`."""
+        return 0.0
+
+    def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
+        """How many times faster than `r` the slack changes with `X`; zero if that is unknown."""
+        return jnp.ones_like(scales.peak)
+
+
+class Equal(Constraint):
+    """`A(X) = b`."""
+
+
+class AtLeast(Constraint):
+    """`A(X) >= b`."""
+
+    def _project(self, y: Array, delta: Array, method: str) -> Array:
+        return project_orthant(y)
+
+
+class Box(Constraint):
+    """`|A*(r)| <= tolerance`: with no weights, each observed entry is met to its tolerance.
+
+    Attributes:
+        tolerance: A scalar, or one per observation, shaped like the problem's values.
+    """
+
+    tolerance: Any
+
+    def _bind(self, problem: Problem) -> "Box":
+        given = jnp.asarray(as_real(self.tolerance, "tolerance", problem.dtype))
+        bound = problem.align(given, "tolerance")
+        good = (bound >= 0) & (bound < jnp.inf)
+        require(good.all(), bound.min(), "`tolerance` must be finite and not negative")
+        return Box(bound + jnp.where(good, 0, jnp.nan).astype(bound.dtype))
+
+    def _slack(self, x: Factored, residual: Array, problem: Problem) -> tuple[Array, Array]:
+        lifted = problem.lift(residual)
+        return lifted - self.tolerance, -lifted - self.tolerance
+
+    def _pull(self, y: tuple[Array, Array], x: Factored, problem: Problem) -> Operand:
+        return problem.adjoint(problem.lower(y[0] - y[1]))
+
+    def _project(self, y: tuple[Array, Array], delta: Array, method: str) -> tuple[Array, Array]:
+        return project_orthant(y[0]), project_orthant(y[1])
+
+    def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
+        return jnp.sqrt(scales.peak)
+
+
+class Ball(Constraint):
+    """`‖r‖ <= radius`, for noisy data."""
+
+    radius: Any
+
+    def _bind(self, problem: Problem) -> "Ball":
+        return Ball(parameter(self.radius, "radius", problem.dtype))
+
+    def _slack(self, x: Factored, residual: Array, problem: Problem) -> tuple[Array, Array]:
+        return residual, -self.radius
+
+    def _pull(self, y: tuple[Array, Array], x: Factored, problem: Problem) -> Operand:
+        return problem.adjoint(y[0])
+
+    def _project(self, y: tuple[Array, Array], delta: Array, method: str) -> tuple[Array, Array]:
+        return project_second_order_cone(*y)
+
+
+class SpectralBall(Constraint):
+    """`‖A*(r)‖₂ <= radius`, the matrix Dantzig selector. Its dual variable is dense."""
+
+    radius: Any
+
+    def _bind(self, problem: Problem) -> "SpectralBall":
+        _check_dense(problem, "SpectralBall")
+        return SpectralBall(parameter(self.radius, "radius", problem.dtype))
+
+    def _slack(self, x: Factored, residual: Array, problem: Problem) -> Array:
+        return problem.adjoint(residual).dense()
+
+    def _pull(self, y: Array, x: Factored, problem: Problem) -> Operand:
+        return problem.adjoint(problem.apply_dense(y))
+
+    def _project(self, y: Array, delta: Array, method: str) -> Array:
+        return threshold_one(y, delta * self.radius, method, False)
+
+    def _cost(self, y: Array) -> Array:
+        return self.radius * nuclear_norm(y)
+
+    def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
+        return jnp.sqrt(scales.peak)
+
+
+class Convex(Constraint):
+    """`fn(X) <= 0`, for a convex JAX function of the dense matrix, with a result of any shape.
+
+    `fn` should be differentiable at the answer: write a maximum as an array of its pieces.
+    Derivatives reach the arrays that it closes over.
+    """
+
+    fn: Callable[[Array], ArrayLike] = static()
+
+    def _bind(self, problem: Problem) -> "Curved":
+        _check_dense(problem, "Convex")
+        return Curved(close(self.fn, problem.shape, problem.dtype))
+
+
+class Curved(Constraint):
+    """A bound `Convex`."""
+
+    fn: Closure
+
+    def _slack(self, x: Factored, residual: Array, problem: Problem) -> Array:
+        return self.fn(x.dense())
+
+    def _pull(self, y: Array, x: Factored, problem: Problem) -> Dense:
+        (gradient,) = jax.vjp(self.fn, x.dense())[1](y)
+        # JAX gives NaN for a norm at its minimum, where zero is a subgradient.
+        return Dense(jnp.where(jnp.isnan(gradient), 0, -gradient))
+
+    def _project(self, y: Array, delta: Array, method: str) -> Array:
+        return project_orthant(y)
+
+    def _gain(self, y: Array, x: Factored, problem: Problem, scales: Scales) -> Array:
+        y = jnp.where((y > 0).any(), divide(y, jnp.max(y)), 1)
+        slope = norm(self._pull(y, x, problem).matrix) / norm(y)
+        return lax.stop_gradient(divide(slope, jnp.sqrt(scales.peak)))
+
+
+def _check_dense(problem: Problem, name: str) -> None:
+    advice = f"`{name}` keeps several of that size; `Ball` and `Box` need none."
+    check_fits((4, *problem.shape), problem.dtype.itemsize, advice)
+
+
+def bind(constraint: Any, problem: Problem) -> tuple[Constraint, ...]:
+    """A user's `constraint` argument as a flat tuple of bound constraints."""
+    parts = jax.tree.leaves(constraint, lambda part: not isinstance(part, tuple | list))
+    if constraint is None:
+        parts = [Equal()]
+    if not parts or not all(isinstance(part, Constraint) for part in parts):
+        raise ValueError(
+            "`constraint` must be Equal(), AtLeast(), Box(...), Ball(...), SpectralBall(...), "
+            f"Convex(...) or a tuple of them, but it is {constraint!r}."
+        )
+    return tuple(part._bind(problem) for part in parts)

@@ -1,0 +1,1 @@
+"""What runs any method: the loop, rooms, the step guard, warm starts and statuses."""

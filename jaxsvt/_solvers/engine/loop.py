@@ -1,0 +1,110 @@
+"""The loop that runs every method's step, and decides when and why it ends."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.tangents import differentiate_as
+from jaxsvt._base.tree import select
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.engine.batching import in_chunks, worst
+from jaxsvt._solvers.engine.meshes import while_loop
+from jaxsvt._solvers.engine.solution import Status
+
+RUNNING, GROWING = -1, -2
+REHEARSALS = 3  # Steps that only warm up the new columns of a wider room.
+_BLOWN_UP = 1e6  # A residual this many times the data is taken as divergence.
+_HOPELESS = 200  # Steps in a row cut off by the rank limit before a run gives up.
+
+
+class Loop(NamedTuple):
+    """What is fixed when the loop is compiled."""
+
+    step: Callable[[Any, Problem], Any]
+    # Cut-off steps in a row that make a run move to a wider room. With zero, such a step is
+    # thrown away and taken again there, so that the sequence of iterates is the method's own.
+    patience: int
+    bound: int | None  # A bound on the steps, if reverse mode has to pass through them.
+    report: Callable[[int, float], None] | None
+
+
+class Run(NamedTuple):
+    state: Any
+    status: Array
+    steps: Array
+    cuts: Array
+    rehearsals: Array
+
+
+def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
+    old, new = run.state, loop.step(run.state, problem)
+    cut, last = new.search.cut, new.search.room.last
+    # Written so that NaN fails each test.
+    sound = (new.residual < _BLOWN_UP) & (new.error >= 0)
+    rehearsing = run.rehearsals > 0
+    settled = (new.error < tol) & ~rehearsing
+    cuts = jnp.where(cut, run.cuts + 1, 0)
+    grow = cut & (settled | (cuts >= loop.patience)) & (not last)
+    taken = sound & ~rehearsing & ~(grow & (loop.patience == 0))
+    steps = run.steps + taken.astype(run.steps.dtype)
+
+    spent = steps >= max_steps
+    outcomes = (
+        (~sound, Status.DIVERGED),
+        (grow, GROWING),
+        (cut & last & (settled | spent | (cuts >= _HOPELESS)), Status.RANK_LIMIT),
+        (settled, Status.CONVERGED),
+        (spent, Status.MAX_STEPS),
+    )
+    status = jnp.int32(RUNNING)
+    for happened, code in reversed(outcomes):
+        status = jnp.where(happened, jnp.int32(code), status)
+
+    state = select(taken, new, old).replace(search=select(sound, new.search, old.search))
+    return Run(state, status, steps, cuts, jnp.maximum(run.rehearsals - 1, 0))
+
+
+def _while(loop: Loop, run: Run, *inputs: Any) -> Run:
+    def body(run: Run) -> Run:
+        run = _advance(loop, run, *inputs)
+        if loop.report is not None:
+            report = loop.report
+            # One report for a whole batch; JAX would otherwise compile one callback per member.
+            figures = worst(run.steps), worst(run.state.error)
+            jax.debug.callback(lambda step, error: report(int(step), float(error)), *figures)
+        return run
+
+    return while_loop(lambda run: run.status == RUNNING, body, run)
+
+
+def _scan(loop: Loop, bound: int, run: Run, *inputs: Any) -> Run:
+    """The same steps in two checkpointed levels: memory grows as the root of their number."""
+    length = math.isqrt(bound + REHEARSALS) + 1
+
+    def repeat(body: Callable[[Run], Run]) -> Callable[[Run], Run]:
+        @jax.checkpoint
+        def unless_done(run: Run, _: None) -> tuple[Run, None]:
+            return lax.cond(worst(run.status == RUNNING), body, lambda run: run, run), None
+
+        return lambda run: lax.scan(unless_done, run, length=length)[0]
+
+    def step(run: Run) -> Run:
+        return select(run.status == RUNNING, _advance(loop, run, *inputs), run)
+
+    return repeat(repeat(step))(run)
+
+
+@functools.partial(jax.jit, static_argnames="loop")
+def iterate(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
+    """Step until the run ends or needs a wider room."""
+    drive: Callable[..., Run] = functools.partial(_while, loop)
+    if loop.report is None:
+        drive = in_chunks(drive, problem.storage)
+    if loop.bound is not None:
+        drive = differentiate_as(functools.partial(_scan, loop, loop.bound))(drive)
+    return drive(run, problem, tol, max_steps)

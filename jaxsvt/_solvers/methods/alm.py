@@ -1,0 +1,137 @@
+"""The augmented Lagrangian method, as Cai and Osher use it for completion.
+
+Eliminating their `E` leaves `X ← D_{δ/μ}(X + δ A*(r + y/μ))` and `y ← y + μ r`. With `δ = 1` that
+is their iteration, and with `δ = 1/‖A‖²` it serves every linear problem.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsvt._base.arithmetic import divide, unit_of
+from jaxsvt._base.checks import optional
+from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.tree import select, static
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.derivatives.kkt import least_nuclear_norm
+from jaxsvt._solvers.engine.driver import (
+    Algorithm,
+    Init,
+    Progress,
+    check_problem,
+    initial_state,
+    run,
+)
+from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.steps.proximal import first_step_size, optimality, proximal_step
+from jaxsvt._threshold import probe
+
+
+class ALMState(State):
+    """Besides what every state holds: the multiplier `y`, the penalty `mu` and the step `delta`."""
+
+    y: Array
+    mu: Array
+    delta: Array
+    guarded: bool = static()  # Whether `delta` starts long and is cut when it proves too long.
+
+
+def _start(problem: Problem, mu: Array | None, blank: State) -> ALMState:
+    scales = blank.scales
+    top, search = probe(problem.adjoint(problem.b), blank.search)
+    guarded, delta = mu is None, divide(1, scales.peak)
+    if mu is None:
+        mu = 1 / jnp.where(top > 0, top, 1)
+        delta = jnp.maximum(0.8 * first_step_size(problem, scales), delta)
+    shared = vars(blank.replace(search=search))
+    return ALMState(**shared, y=jnp.zeros_like(problem.b), mu=mu, delta=delta, guarded=guarded)
+
+
+def _resume(fresh: ALMState, earlier: ALMState) -> ALMState:
+    return earlier.replace(mu=fresh.mu, delta=earlier.delta if fresh.guarded else fresh.delta)
+
+
+@jax.jit
+def alm_step(state: ALMState, problem: Problem) -> ALMState:
+    """Threshold at `delta / mu`, then move the multiplier along the residual."""
+    scales, mu, delta = state.scales, state.mu, state.delta
+    before = problem.b - problem.apply(state.x)
+    push = before + state.y / mu
+    step = proximal_step(problem, scales, state.x, push, delta, delta / mu, state.search)
+    residual = scales.relative(scales.norm(step.residual))
+    error, floor = optimality(step, delta, 1 / mu, scales)
+    new = state.replace(
+        x=step.x,
+        search=step.search,
+        y=state.y + mu * step.residual,
+        residual=residual,
+        error=lax.stop_gradient(jnp.maximum(residual, error - floor)),
+    )
+    if not state.guarded:
+        return new
+    safe = divide(1, scales.peak)
+    strain = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
+    refused = (strain > 2) & (delta > safe)
+    shorter = jnp.maximum(jnp.where(refused, 1 / unit_of(strain), 0.7) * delta, safe)
+    new = select(refused, state.replace(error=jnp.ones_like(error)), new)
+    return new.replace(delta=jnp.where(strain > 1.1, shorter, delta))
+
+
+def _rule(x: LowRank, state: ALMState, problem: Problem, mu: Array | None, tol: Array) -> LowRank:
+    return least_nuclear_norm(x, state.y, jnp.ones_like(tol), state.scales, problem, tol)
+
+
+_ALM = Algorithm(_start, alm_step, _resume, _rule)
+
+
+def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:
+    check_problem(problem)
+    return optional(mu, "mu", problem.dtype, positive=True)
+
+
+def alm_init(
+    problem: Problem,
+    *,
+    mu: ArrayLike | None = None,
+    max_rank: int | None = None,
+    method: str = "auto",
+) -> ALMState:
+    """The state before the first `alm_step`. The arguments are those of `alm`."""
+    return initial_state(_ALM, problem, _mu(problem, mu), max_rank, method)
+
+
+def alm(
+    problem: Problem,
+    *,
+    mu: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    max_rank: int | None = None,
+    init: Init = None,
+    grad: str | None = None,
+    progress: Progress = False,
+    method: str = "auto",
+) -> Solution:
+    """Minimise `‖X‖_*` subject to `A(X) = b`, by the augmented Lagrangian method.
+
+    The keywords from `max_steps` on are those of `solve`.
+
+    Args:
+        problem: From `masked`, `entries` or `linear`.
+        mu: The penalty on the residual. It changes the speed, not the answer. If given, this is
+            the paper's iteration, with threshold `1 / mu`. If not, it follows the data's scale,
+            and the steps are as long as proves safe.
+        tol: Converged means feasible and optimal to this share. By default 2e-5 in float32 and
+            1e-7 in float64.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
+        >>> round(float(jaxsvt.alm(jaxsvt.masked(values)).x.at(1, 2)), 2)
+        6.0
+    """
+    options = _mu(problem, mu)
+    if tol is None:
+        tol = 1e-7 if problem.dtype == jnp.float64 else 2e-5
+    return run(_ALM, problem, options, tol, max_steps, max_rank, init, grad, progress, method)

@@ -1,0 +1,211 @@
+"""Adaptive thresholding (Zarmehi and Marvasti): `X ← H_τ(X + δ A*(r))`, with `τ` falling."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsvt._base.arithmetic import divide, norm
+from jaxsvt._base.checks import optional, parameter
+from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.tree import Tree, static
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.derivatives.kkt import fixed_rank_rule
+from jaxsvt._solvers.engine.driver import (
+    Algorithm,
+    Init,
+    Progress,
+    check_problem,
+    initial_state,
+    run,
+)
+from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.steps.proximal import (
+    Momentum,
+    Step,
+    accelerated_step,
+    first_step_size,
+    largest_rank,
+    proximal_step,
+    weakest,
+)
+from jaxsvt._threshold import probe, shrink
+
+Schedule = Callable[[Array], ArrayLike]
+
+
+class ASVTState(State):
+    """Besides what every state holds: the next threshold `tau` and the step size `delta`."""
+
+    tau: Array
+    delta: Array
+    count: Array
+    most: Array  # The largest rank that the observations can determine.
+    schedule: Closure | None
+    momentum: Momentum | None  # None if the step size was given.
+    y: Array | None  # The sum of the residuals, in the printed form.
+
+
+class _Options(Tree):
+    schedule: Closure | None
+    delta: Array | None
+    printed: bool = static()
+
+
+def _start(problem: Problem, options: _Options, blank: State) -> ASVTState:
+    scales, delta, count = blank.scales, options.delta, jnp.int32(0)
+    guarded = delta is None and not options.printed
+    if delta is None:
+        delta = first_step_size(problem, scales) if guarded else divide(1, scales.peak)
+    top, search = probe(problem.adjoint(problem.b), blank.search)
+    if options.schedule is None:
+        tau = delta * jnp.minimum(_clutter(problem.b, problem), 0.9 * top)
+    else:
+        tau = options.schedule(count)
+    return ASVTState(
+        **vars(blank.replace(search=search)),
+        tau=tau,
+        delta=delta,
+        count=count,
+        most=largest_rank(problem, scales),
+        schedule=options.schedule,
+        momentum=Momentum.at_rest(blank) if guarded else None,
+        y=delta * problem.b if options.printed else None,
+    )
+
+
+def _resume(fresh: ASVTState, earlier: ASVTState) -> ASVTState:
+    delta = fresh.delta if fresh.momentum is None else earlier.delta
+    return earlier.replace(delta=delta, most=fresh.most, schedule=fresh.schedule)
+
+
+def _clutter(residual: Array, problem: Problem) -> Array:
+    """A level that the singular values of `A*(r)` stay below if it holds no low-rank signal."""
+    m, n = problem.shape
+    return 1.2 * norm(problem.lift(residual)) * (m**-0.5 + n**-0.5)
+
+
+def _tuned(state: ASVTState, step: Step, accepted: Array, problem: Problem) -> Array:
+    """Lower the threshold only while the present rank cannot explain the residual.
+
+    A component that hard thresholding lets in by mistake is never shrunk away again.
+    """
+    scales, search = state.scales, step.search
+    full_step = state.delta * jnp.sqrt(scales.mean) * scales.norm(step.residual)
+    # If the rank is right, this is one or more.
+    explained = divide(step.length, full_step * weakest(search.rank, problem, scales))
+    level = divide(state.delta * _clutter(step.residual, problem), state.tau)
+    level = jnp.where(explained < 0.6, jnp.minimum(level, 1), 1)
+    stalled = 0.95 * jnp.where(search.room.newton, 1, jnp.minimum(search.nearest, 1))
+    level = jnp.where(explained < 0.1, jnp.minimum(level, stalled), level)
+    # A component that sits at the threshold would come and go for ever.
+    level = jnp.where(search.rank < state.search.rank, jnp.minimum(level, 0.9), level)
+    # Rounded to a grid, the factor is locally constant and carries no derivative.
+    factor = 2 ** (jnp.floor(32 * jnp.log2(lax.stop_gradient(jnp.maximum(level, 0.1)))) / 32)
+    return state.tau * jnp.where(accepted & (search.rank < state.most) & ~search.cut, factor, 1)
+
+
+@jax.jit
+def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
+    """Move along the residual, keep the singular values above `tau`, and set the next `tau`."""
+    scales, delta, y = state.scales, state.delta, state.y
+    momentum, accepted = None, jnp.array(True)
+    if y is not None:
+        x, search = shrink(problem.adjoint(y), state.tau, state.search, hard=True)
+        step = Step(x, search, problem.b - problem.apply(x), 0 * delta, 0 * delta)
+        y = y + delta * step.residual
+    elif state.momentum is None:
+        before = problem.b - problem.apply(state.x)
+        step = proximal_step(problem, scales, state.x, before, delta, state.tau, state.search, True)
+    else:
+        step, momentum, delta, accepted = accelerated_step(
+            problem, state, state.momentum, delta, state.tau, hard=True
+        )
+    count = state.count + 1
+    tau = state.schedule(count) if state.schedule else _tuned(state, step, accepted, problem)
+    residual = jnp.where(accepted, scales.relative(scales.norm(step.residual)), state.residual)
+    # Enough components fit any data, which is no recovery.
+    error = jnp.where(step.search.rank > state.most, jnp.maximum(residual, 1), residual)
+    return state.replace(
+        x=step.x,
+        search=step.search,
+        residual=residual,
+        error=lax.stop_gradient(jnp.where(tau >= 0, error, jnp.nan)),
+        tau=tau,
+        delta=delta,
+        count=count,
+        momentum=momentum,
+        y=y,
+    )
+
+
+_ASVT = Algorithm(_start, asvt_step, _resume, fixed_rank_rule)
+
+
+def _options(
+    problem: Problem, schedule: Schedule | None, delta: ArrayLike | None, printed: bool
+) -> _Options:
+    check_problem(problem)
+    closure = None
+    if schedule is not None:
+        if not callable(schedule):
+            raise ValueError(f"`schedule` must be a function of the step, but it is {schedule!r}.")
+        parameter(schedule(jnp.int32(0)), "schedule(0)", problem.dtype)
+        closure = close(schedule, (), problem.dtype, argument=jnp.int32)
+    return _Options(closure, optional(delta, "delta", problem.dtype, positive=True), bool(printed))
+
+
+def asvt_init(
+    problem: Problem,
+    *,
+    schedule: Schedule | None = None,
+    delta: ArrayLike | None = None,
+    printed: bool = False,
+    max_rank: int | None = None,
+    method: str = "auto",
+) -> ASVTState:
+    """The state before the first `asvt_step`. The arguments are those of `asvt`."""
+    options = _options(problem, schedule, delta, printed)
+    return initial_state(_ASVT, problem, options, max_rank, method)
+
+
+def asvt(
+    problem: Problem,
+    *,
+    schedule: Schedule | None = None,
+    delta: ArrayLike | None = None,
+    printed: bool = False,
+    tol: ArrayLike | None = None,
+    max_steps: int = 2000,
+    max_rank: int | None = None,
+    init: Init = None,
+    grad: str | None = None,
+    progress: Progress = False,
+    method: str = "auto",
+) -> Solution:
+    """Recover a matrix of low rank from `A(X) = b`, by hard thresholding at a falling level.
+
+    The keywords from `max_steps` on are those of `solve`.
+
+    Args:
+        problem: From `masked`, `entries` or `linear`.
+        schedule: An optax schedule: the threshold at each step, from step 0. By default the
+            threshold tunes itself.
+        delta: The step size. By default it accelerates and guards its step.
+        printed: Iterate as the paper prints it, `X = H(Y)` and `Y ← Y + δ A*(r)`, which is far
+            slower.
+        tol: Converged means `‖r‖ <= tol ‖b‖`, at a rank that the observations can determine. By
+            default 1e-5 in float32 and 1e-7 in float64.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
+        >>> round(float(jaxsvt.asvt(jaxsvt.masked(values)).x.at(1, 2)), 2)
+        6.0
+    """
+    options = _options(problem, schedule, delta, printed)
+    if tol is None:
+        tol = 1e-7 if problem.dtype == jnp.float64 else 1e-5
+    return run(_ASVT, problem, options, tol, max_steps, max_rank, init, grad, progress, method)

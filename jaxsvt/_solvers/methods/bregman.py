@@ -1,0 +1,122 @@
+"""Bregman iteration (Ma, Goldfarb and Chen): solve by `fpc`, add the residual back, and repeat."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsvt._base.arithmetic import eps
+from jaxsvt._base.checks import optional
+from jaxsvt._base.lowrank import LowRank
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.derivatives.kkt import least_nuclear_norm
+from jaxsvt._solvers.engine.driver import (
+    Algorithm,
+    Init,
+    Progress,
+    check_problem,
+    initial_state,
+    run,
+)
+from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.methods import fpc
+
+
+class BregmanState(fpc.FPCState):
+    """The state of `fpc`, with the sum of the residuals added back so far and their number."""
+
+    shift: Array
+    rounds: Array
+
+
+def _start(problem: Problem, mu: Array | None, blank: State) -> BregmanState:
+    final = jnp.zeros_like(blank.residual) if mu is None else mu
+    inner = fpc.start(problem, fpc.Options(final, None, None, None, True), blank)
+    if mu is None:
+        inner = inner.replace(mu_final=jnp.maximum(inner.mu / 16, inner.mu_final))
+    return BregmanState(**vars(inner), shift=jnp.zeros_like(problem.b), rounds=jnp.int32(0))
+
+
+def _resume(fresh: BregmanState, earlier: BregmanState) -> BregmanState:
+    # The shift is a multiplier for its own penalty, and any penalty gives the same answer.
+    keep = earlier.mu_final > eps(fresh.mu.dtype) * fresh.scales.size
+    return earlier.replace(
+        mu=jnp.where(keep, earlier.mu, fresh.mu),
+        mu_final=jnp.where(keep, earlier.mu_final, fresh.mu_final),
+    )
+
+
+@jax.jit
+def bregman_step(state: BregmanState, problem: Problem) -> BregmanState:
+    """One `fpc_step` on the shifted data. When that solve is done, add its residual back."""
+    scales = state.scales
+    new, step, within = fpc.advance(state, problem.with_b(problem.b + state.shift))
+    residual = problem.b - problem.apply(new.x)
+    misfit = scales.norm(residual)
+    # An inner solve need only be good beside the residual that is about to be added.
+    solved = (within == 0) | (step.length <= 0.1 * state.delta * jnp.sqrt(scales.mean) * misfit)
+    done = solved & (state.mu <= state.mu_final) & (within < 1)
+    return new.replace(
+        shift=jnp.where(done, state.shift + residual, state.shift),
+        rounds=state.rounds + done.astype(jnp.int32),
+        residual=scales.relative(misfit),
+        error=lax.stop_gradient(jnp.maximum(scales.relative(misfit), new.error)),
+    )
+
+
+def _rule(x: LowRank, state: BregmanState, problem: Problem, mu: Array, tol: Array) -> LowRank:
+    return least_nuclear_norm(x, state.shift, state.mu, state.scales, problem, tol)
+
+
+_BREGMAN = Algorithm(_start, bregman_step, _resume, _rule, patience=4)
+
+
+def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:
+    check_problem(problem)
+    return optional(mu, "mu", problem.dtype, positive=True)
+
+
+def bregman_init(
+    problem: Problem,
+    *,
+    mu: ArrayLike | None = None,
+    max_rank: int | None = None,
+    method: str = "auto",
+) -> BregmanState:
+    """The state before the first `bregman_step`. The arguments are those of `bregman`."""
+    return initial_state(_BREGMAN, problem, _mu(problem, mu), max_rank, method)
+
+
+def bregman(
+    problem: Problem,
+    *,
+    mu: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    max_rank: int | None = None,
+    init: Init = None,
+    grad: str | None = None,
+    progress: Progress = False,
+    method: str = "auto",
+) -> Solution:
+    """Minimise `‖X‖_*` subject to `A(X) = b`, to nearly full precision, by Bregman iteration.
+
+    The keywords from `max_steps` on are those of `solve`. Steps count thresholdings, not rounds.
+
+    Args:
+        problem: From `masked`, `entries` or `linear`.
+        mu: The penalty of the inner solves. It changes the speed, not the answer. By default it
+            follows the data's scale.
+        tol: Converged means feasible and optimal to this share. By default 3e-6 in float32 and
+            3e-13 in float64.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
+        >>> round(float(jaxsvt.bregman(jaxsvt.masked(values)).x.at(1, 2)), 2)
+        6.0
+    """
+    options = _mu(problem, mu)
+    if tol is None:
+        tol = 3e-13 if problem.dtype == jnp.float64 else 3e-6
+    return run(_BREGMAN, problem, options, tol, max_steps, max_rank, init, grad, progress, method)

@@ -1,0 +1,107 @@
+"""The duality gap: a bound on how far an answer is from the minimum, checked from outside."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import divide, pseudorandom
+from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.operands import Operand
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.constraints.cones import length
+from jaxsvt._solvers.engine.driver import check_problem
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.methods.alm import ALMState
+from jaxsvt._solvers.methods.bregman import BregmanState
+from jaxsvt._solvers.methods.fpc import FPCState
+from jaxsvt._solvers.methods.solve import SolveState
+from jaxsvt._solvers.steps.ascent import SVTState
+from jaxsvt._threshold import Search, probe, shrink
+
+_POWER_STEPS = 40
+
+
+class Certificate(NamedTuple):
+    """Attributes:
+    primal: The objective at the answer.
+    dual: A lower bound on the minimum.
+    gap: `primal - dual`. It is negative only as far as the answer breaks its constraints.
+    violation: By how much it breaks them, as a share of `‖b‖`.
+    """
+
+    primal: Array
+    dual: Array
+    gap: Array
+    violation: Array
+
+
+def _fresh(search: Search) -> Search:
+    # A little noise, so that the check does not share a blind spot with the solver's subspace.
+    n, width = search.basis.shape
+    return search.replace(
+        basis=search.basis + pseudorandom(n, width, search.basis.dtype) * (0.1 / n**0.5)
+    )
+
+
+def _top(y: Operand, search: Search) -> Array:
+    return probe(y, _fresh(search), _POWER_STEPS)[0]
+
+
+def _of_svt(x: LowRank, state: SVTState, residual: Array, problem: Problem) -> tuple[Array, ...]:
+    cones, one = state.cones, jnp.ones_like(state.tau)
+    slack = cones.slack(x, residual, problem)
+    zero = optax.tree.zeros_like(slack)
+    # Momentum can leave the cone. The projection of a step of size zero returns to it.
+    y, _ = cones.ascend(state.y, zero, 0 * one)
+    pull = cones.pull(y, x, problem)
+    _, search = probe(pull, _fresh(state.search), _POWER_STEPS)
+    least = jnp.sum(jnp.square(shrink(pull, state.tau, search)[0].factors()[0])) / 2
+    overlap = jnp.sum(x.u * x.s * pull.dot(x.v))
+    dual = optax.tree.vdot(y, slack) - cones.cost(y) + overlap - least
+    primal = state.tau * x.s.sum() + jnp.sum(jnp.square(x.s)) / 2
+    return primal, dual, length(cones.ascend(zero, slack, one)[0], state.scales)
+
+
+@jax.jit
+def _certify(solution: Solution, problem: Problem) -> Certificate:
+    x, state = solution.x, solution.state
+    residual = problem.b - problem.apply(x)
+    if isinstance(state, SVTState):
+        primal, dual, violation = _of_svt(x, state, residual, problem)
+    elif isinstance(state, ALMState | BregmanState):
+        y = state.y if isinstance(state, ALMState) else state.shift
+        primal, violation = x.s.sum(), state.scales.norm(residual)
+        dual = divide(jnp.sum(problem.b * y), _top(problem.adjoint(y), state.search))
+    elif isinstance(state, SolveState | FPCState):
+        mu = state.mu_final
+        y = residual * divide(mu, jnp.maximum(_top(problem.adjoint(residual), state.search), mu))
+        primal = mu * x.s.sum() + jnp.sum(jnp.square(residual)) / 2
+        dual, violation = jnp.sum(y * (problem.b - y / 2)), 0 * mu
+    else:
+        raise ValueError("`solution` has no dual: `asvt` and `fpca` solve no convex problem.")
+    return Certificate(primal, dual, primal - dual, state.scales.relative(violation))
+
+
+def duality_gap(solution: Solution, problem: Problem) -> Certificate:
+    """Certify a solution of `solve`, `fpc`, `svt`, `bregman` or `alm`.
+
+    On matrices above 64 x 64 the spectrum behind the bound comes from 40 block power steps.
+
+    Returns:
+        A named tuple of scalars: `primal`, the objective; `dual`, a lower bound on its minimum;
+        their difference `gap`; and `violation`, the constraints' excess as a share of `‖b‖`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> problem = jaxsvt.masked(jnp.diag(jnp.array([3.0, 1.0])))
+        >>> certificate = jaxsvt.duality_gap(jaxsvt.solve(problem, 2.0), problem)
+        >>> round(float(certificate.primal), 3), bool(abs(certificate.gap) < 1e-3)
+        (4.5, True)
+    """
+    check_problem(problem)
+    if not isinstance(solution, Solution) or solution.x.shape != problem.shape:
+        raise ValueError("`solution` must be a solver's result for this `problem`.")
+    return _certify(*lax.stop_gradient((solution, problem)))

@@ -1,0 +1,185 @@
+"""FPCA (Ma, Goldfarb and Chen): fixed-point continuation on a column-sampled SVD."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.checks import optional, parameter
+from jaxsvt._base.lowrank import distance
+from jaxsvt._base.operands import Sum
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.derivatives.kkt import fixed_rank_rule
+from jaxsvt._solvers.engine.driver import (
+    Algorithm,
+    Init,
+    Progress,
+    check_problem,
+    initial_state,
+    run,
+)
+from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.methods.fpc import STAGE_STEPS
+from jaxsvt._solvers.steps.continuation import Penalised, first_stage, resume_stage
+from jaxsvt._solvers.steps.proximal import largest_rank, weakest
+from jaxsvt._threshold.sampled import column_weights, shrink_sampled
+
+
+class FPCAState(Penalised):
+    """Besides what every state holds: `mu`, `mu_final`, `delta`, and the rank rule's `k`."""
+
+    key: Array  # As raw integers, so that the state can be stored like any other.
+    k: Array
+    most: Array  # The largest rank that the observations can determine.
+    cutoff: Array
+    stride: Array  # The last ‖ΔX‖.
+    rises: Array  # Steps at which it grew.
+    stage_steps: Array
+    best: Array  # The stage's least residual, and the steps since it.
+    idle: Array
+
+
+class _Options(NamedTuple):
+    key: Array
+    mu: Array | None
+    delta: Array | None
+    cutoff: Array
+
+
+def _start(problem: Problem, options: _Options, blank: State) -> FPCAState:
+    scales, zero = blank.scales, jnp.int32(0)
+    delta = divide(1, scales.peak) if options.delta is None else options.delta
+    mu = 0 * delta if options.mu is None else options.mu
+    most = largest_rank(problem, scales)
+    fields = first_stage(problem, blank, mu, delta, 0.25, floor=0.1)
+    fields |= dict(k=most, most=most, rises=zero, stage_steps=zero, idle=zero)
+    fields |= dict(stride=blank.error, best=blank.error)
+    return FPCAState(**fields, key=options.key, cutoff=options.cutoff)
+
+
+def _resume(fresh: FPCAState, earlier: FPCAState) -> FPCAState:
+    resumed = resume_stage(fresh, earlier)
+    return resumed.replace(delta=fresh.delta, most=fresh.most, cutoff=fresh.cutoff)
+
+
+@jax.jit
+def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
+    """Move along the residual, threshold from fresh columns, and apply the rank rule."""
+    scales, (m, n) = state.scales, problem.shape
+    key, draw = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"))
+    count = jnp.minimum(min(m, n) // 2, 2 * state.most - 2)
+    weights = column_weights(draw, n, count.astype(problem.dtype))
+    # The first step sees every column, and so does one whose sample could not hold the rank.
+    weights = jnp.where(
+        jnp.isinf(state.stride) | (2 * count < jnp.maximum(3 * state.k, 16)), 1, weights
+    )
+    y = Sum(state.x, problem.adjoint(state.delta * (problem.b - problem.apply(state.x))))
+    x, search, values = shrink_sampled(y, state.delta * state.mu, state.search, weights, state.k)
+    residual = scales.relative(scales.norm(problem.b - problem.apply(x)))
+
+    # The rank rule asks for more room only now and then, so look at what the last room left out.
+    left_out = (search.nearest - 1) * state.delta * state.mu > state.cutoff * values[0]
+    full = (search.rank >= search.room.limit) & search.room.last
+    search = search.replace(cut=search.cut | full & left_out)
+
+    stride = distance(*lax.stop_gradient((x, state.x, scales.unit)))
+    rises = state.rises + (stride > state.stride).astype(jnp.int32)
+    k = jnp.sum(values > state.cutoff * values[0], dtype=jnp.int32) + rises // 10
+    better = residual < 0.99 * state.best
+    idle = jnp.where(better, 0, state.idle + 1)
+    still = stride <= eps(problem.dtype) ** 0.75 * values[0]
+    # The sample keeps the iterate moving, so a stage also ends when its residual has not improved
+    # for as long as the slowest error takes to fade.
+    rate = state.delta * scales.mean * jnp.square(weakest(search.rank, problem, scales))
+    finished = still | (idle.astype(rate.dtype) * rate > 1) | (state.stage_steps + 1 >= STAGE_STEPS)
+    return state.replace(
+        x=x,
+        search=search,
+        residual=residual,
+        error=lax.stop_gradient(residual),
+        mu=jnp.where(finished, jnp.maximum(state.mu / 4, state.mu_final), state.mu),
+        key=jax.random.key_data(key),
+        k=jnp.clip(k, 1, state.most),
+        stride=stride,
+        rises=rises % 10,
+        stage_steps=jnp.where(finished, 0, state.stage_steps + 1),
+        best=lax.stop_gradient(jnp.where(better, residual, state.best)),
+        idle=jnp.where(finished, 0, idle),
+    )
+
+
+_FPCA = Algorithm(_start, fpca_step, _resume, fixed_rank_rule)
+
+
+def _options(
+    problem: Problem, key: Array, mu: ArrayLike | None, delta: ArrayLike | None, cutoff: ArrayLike
+) -> _Options:
+    check_problem(problem)
+    try:
+        bits = jax.random.bits(key, (2,), jnp.uint32)
+    except (TypeError, ValueError):
+        raise ValueError(f"`key` must be one key from `jax.random.key`, not {key!r}.") from None
+    return _Options(
+        bits,
+        optional(mu, "mu", problem.dtype),
+        optional(delta, "delta", problem.dtype, positive=True),
+        parameter(cutoff, "cutoff", problem.dtype),
+    )
+
+
+def fpca_init(
+    problem: Problem,
+    key: Array,
+    *,
+    mu: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    cutoff: ArrayLike = 0.01,
+    max_rank: int | None = None,
+    method: str = "auto",
+) -> FPCAState:
+    """The state before the first `fpca_step`. The arguments are those of `fpca`."""
+    options = _options(problem, key, mu, delta, cutoff)
+    return initial_state(_FPCA, problem, options, max_rank, method)
+
+
+def fpca(
+    problem: Problem,
+    key: Array,
+    *,
+    mu: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    cutoff: ArrayLike = 0.01,
+    tol: ArrayLike | None = None,
+    max_steps: int = 20_000,
+    max_rank: int | None = None,
+    init: Init = None,
+    grad: str | None = None,
+    progress: Progress = False,
+    method: str = "auto",
+) -> Solution:
+    """Recover a matrix of low rank from `A(X) = b`, by continuation on a column-sampled SVD.
+
+    It needs fewer observations than the convex methods, and many more steps. The keywords from
+    `max_steps` on are those of `solve`.
+
+    Args:
+        problem: From `masked`, `entries` or `linear`.
+        key: A `jax.random` key. The same key gives the same answer.
+        mu: The final penalty. By default it is lost in rounding.
+        delta: The step size, by default `1 / ‖A‖²`.
+        cutoff: The rank rule drops components below this share of the largest.
+        tol: Converged means `‖r‖ <= tol ‖b‖`. By default 3e-6 in float32 and 1e-6 in float64.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsvt
+        >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
+        >>> round(float(jaxsvt.fpca(jaxsvt.masked(values), jax.random.key(0)).x.at(1, 2)), 2)
+        6.0
+    """
+    options = _options(problem, key, mu, delta, cutoff)
+    if tol is None:
+        tol = 1e-6 if problem.dtype == jnp.float64 else 3e-6
+    return run(_FPCA, problem, options, tol, max_steps, max_rank, init, grad, progress, method)

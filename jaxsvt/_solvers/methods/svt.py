@@ -1,0 +1,239 @@
+"""Singular value thresholding (Cai, Candès and Shen): `X = D_τ(A*(y))`, `y ← y + δ r`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsvt._base.arithmetic import divide, pseudorandom, sqrt
+from jaxsvt._base.checks import optional
+from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._base.tree import Tree, equal, select, static
+from jaxsvt._problems import Problem, Scales
+from jaxsvt._solvers.constraints.cones import Cones, scale
+from jaxsvt._solvers.constraints.kinds import Constraint, Equal, bind
+from jaxsvt._solvers.derivatives.kkt import constrained
+from jaxsvt._solvers.engine.driver import (
+    Algorithm,
+    Init,
+    Progress,
+    check_problem,
+    initial_state,
+    run,
+)
+from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.steps.ascent import Acceleration, SVTState, Watch, at_rest, dual_step
+from jaxsvt._solvers.steps.multipliers import Inner, multiplier_step
+from jaxsvt._solvers.steps.proximal import first_step_size
+from jaxsvt._threshold import probe
+
+Constraints = Constraint | tuple[Constraint, ...]
+_DOUBLINGS = 3
+
+
+class _Options(Tree):
+    tau: Array | None
+    delta: Array | None
+    parts: tuple[Constraint, ...]
+    noise: Array | None
+    continuation: bool = static()
+
+
+def _tau(options: _Options, problem: Problem, scales: Scales) -> Array:
+    """By default far above the spectral norm of the sampling error, `‖X‖ / √(entries per line)`.
+
+    Exact recovery needs that. More would only cost steps and, in float32, digits.
+    """
+    if options.tau is not None:
+        return options.tau
+    per_line = jnp.maximum(scales.count / max(problem.shape), 25)
+    return 25 * divide(scales.size, sqrt(scales.mean * per_line))
+
+
+def _start(problem: Problem, options: _Options, blank: State) -> SVTState:
+    scales, search, (m, n) = blank.scales, blank.search, problem.shape
+    paper = options.delta is not None
+    tau = _tau(options, problem, scales) / (2**_DOUBLINGS if options.continuation else 1)
+    delta = first_step_size(problem, scales) if options.delta is None else options.delta
+    one = jnp.ones_like(tau)
+    method = "newton" if search.room.newton else "svd"
+    cones = Cones(options.parts, (one,) * len(options.parts), method)
+    y = optax.tree.zeros_like(cones.slack(blank.x, problem.b, problem))
+    if cones.is_equality:
+        # Kicking: skip the steps at which X would be zero.
+        top, search = probe(problem.adjoint(problem.b), search, steps=5)
+        skipped = divide(tau, delta * top)
+        y = (jnp.ceil(skipped) if paper else skipped + 0.5) * delta * problem.b
+    if not paper:
+        # A matrix of the data's size stands in for the answer: a slope can vanish at zero.
+        entry = divide(scales.size, (scales.mean * float(m * n)) ** 0.5)
+        typical = Product(pseudorandom(m, 1, one.dtype) * entry, pseudorandom(n, 1, one.dtype))
+        cones, y = cones.balanced(y, typical, problem, scales)
+    control: Any = None if paper else at_rest(y, delta)
+    if cones.is_curved:
+        control = Inner(blank.x, 0 * one, one, one * jnp.inf, not paper)
+    stages = jnp.int32(_DOUBLINGS) if options.continuation else None
+    shared = vars(blank.replace(search=search))
+    own: dict[str, Any] = dict(y=y, tau=tau, delta=delta, cones=cones, control=control)
+    recovery = cones.is_equality and options.tau is None and not paper
+    watch = Watch(blank.error, jnp.int32(0)) if recovery else None
+    return SVTState(**shared, **own, noise=options.noise, stages=stages, watch=watch)
+
+
+def _resume(fresh: SVTState, earlier: SVTState) -> SVTState:
+    tau, control = fresh.tau, fresh.control
+    if earlier.stages is not None:
+        tau = tau * 2.0 ** (_DOUBLINGS - earlier.stages).astype(tau.dtype)
+    adaptive = control.adaptive if isinstance(control, Inner) else control is not None
+    if isinstance(control, Acceleration):
+        # What the guard learned about another problem would only hold this one back.
+        same = equal(
+            (fresh.scales, fresh.cones.parts, tau),
+            (earlier.scales, earlier.cones.parts, earlier.tau),
+        )
+        rested = at_rest(earlier.control.previous, fresh.delta)
+        earlier = select(
+            same, earlier, earlier.replace(y=rested.previous, control=rested, watch=fresh.watch)
+        )
+    return earlier.replace(
+        tau=tau,
+        delta=earlier.delta if adaptive else fresh.delta,
+        cones=earlier.cones.replace(parts=fresh.cones.parts),
+        noise=fresh.noise,
+    )
+
+
+def _next_stage(state: SVTState) -> SVTState:
+    """Double `tau` once its stage is roughly solved, and stretch `y` to keep `x` about as it is."""
+    assert state.stages is not None
+    left, rank = state.x.factors()[0], jnp.maximum(state.search.rank, 1).astype(state.tau.dtype)
+    typical = state.scales.norm(left) / jnp.sqrt(rank)
+    y = scale(1 + divide(state.tau, state.tau + typical), state.y)
+    control = at_rest(y, state.delta) if isinstance(state.control, Acceleration) else state.control
+    raised = state.replace(y=y, tau=2 * state.tau, control=control, stages=state.stages - 1)
+    error = jnp.where(state.stages > 0, jnp.maximum(state.error, 1), state.error)
+    return select((state.stages > 0) & (state.error < 0.03), raised, state).replace(error=error)
+
+
+@jax.jit
+def svt_step(state: SVTState, problem: Problem) -> SVTState:
+    """One step from `svt_init`: threshold the dual variable, then move it along the residual."""
+    state = (multiplier_step if state.cones.is_curved else dual_step)(state, problem)
+    if state.stages is not None:
+        state = _next_stage(state)
+    if state.noise is not None:
+        level = state.scales.relative(state.noise * jnp.sqrt(state.scales.count))
+        state = state.replace(error=jnp.where(state.residual <= level, 0, state.error))
+    return state
+
+
+@jax.jit
+def cone_step(state: SVTState, problem: Problem) -> SVTState:
+    """One step from `cone_init`: that of `svt_step`, with `y` projected onto its cone."""
+    return svt_step(state, problem)
+
+
+def _rule(x: LowRank, state: SVTState, problem: Problem, options: _Options, tol: Array) -> LowRank:
+    tau, cones = _tau(options, problem, problem.scales()), state.cones.replace(parts=options.parts)
+    return constrained(x, lax.stop_gradient(state.y), tau, 1.0, cones, state.scales, problem, tol)
+
+
+_PAPER = Algorithm(_start, svt_step, _resume, _rule)
+_GUARDED = _PAPER._replace(patience=1)
+
+
+def _options(
+    problem: Problem, tau: Any, delta: Any, constraint: Any, noise: Any, continuation: bool
+) -> _Options:
+    check_problem(problem)
+    return _Options(
+        optional(tau, "tau", problem.dtype),
+        optional(delta, "delta", problem.dtype, positive=True),
+        bind(constraint, problem),
+        optional(noise, "noise", problem.dtype),
+        bool(continuation),
+    )
+
+
+def svt_init(
+    problem: Problem,
+    *,
+    tau: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    constraint: Constraints | None = None,
+    noise: ArrayLike | None = None,
+    continuation: bool = False,
+    max_rank: int | None = None,
+    method: str = "auto",
+) -> SVTState:
+    """The state before the first `svt_step`. The arguments are those of `svt`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> problem = jaxsvt.masked(jnp.diag(jnp.array([3.0, 1.0])))
+        >>> state = jaxsvt.svt_init(problem, tau=5.0, delta=1.0)
+        >>> jaxsvt.svt_step(state, problem).x.s.tolist()
+        [1.0, 0.0]
+    """
+    options = _options(problem, tau, delta, constraint, noise, continuation)
+    return initial_state(_PAPER, problem, options, max_rank, method)
+
+
+def cone_init(problem: Problem, constraint: Constraints, **options: Any) -> SVTState:
+    """The state before the first `cone_step`. The options are those of `svt_init`."""
+    return svt_init(problem, constraint=constraint, **options)
+
+
+def svt(
+    problem: Problem,
+    *,
+    tau: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    constraint: Constraints | None = None,
+    noise: ArrayLike | None = None,
+    continuation: bool = False,
+    tol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    max_rank: int | None = None,
+    init: Init = None,
+    grad: str | None = None,
+    progress: Progress = False,
+    method: str = "auto",
+) -> Solution:
+    """Minimise `tau‖X‖_* + ½‖X‖²` under a constraint, by default `A(X) = b`.
+
+    The keywords from `max_steps` on are those of `solve`.
+
+    Args:
+        problem: From `masked`, `entries` or `linear`.
+        tau: The threshold. By default it follows the data, and is high enough for exact recovery.
+            If `delta` and `constraint` are left out too, a large matrix has also converged once a
+            rank with two observations per degree of freedom fits the data.
+        delta: The step size. If given, this is the paper's iteration, which is sure to converge
+            below `2 / ‖A‖²`. If not, it accelerates and guards its step.
+        constraint: `Equal`, `AtLeast`, `Box`, `Ball`, `SpectralBall`, `Convex`, or a tuple of them.
+        noise: The deviation of the noise: stop at the first `‖r‖² <= entries · noise²`. That is
+            no fixed point, so derivatives are unrolled.
+        continuation: Start at `tau / 8` and double it in stages.
+        tol: Converged means feasible and optimal to this share of `‖b‖`. By default 1e-6 in
+            float64 and 4e-5 in float32; for `Equal` with a given `delta`, the paper's 1e-4.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
+        >>> round(float(jaxsvt.svt(jaxsvt.masked(values)).x.at(1, 2)), 2)
+        6.0
+    """
+    options = _options(problem, tau, delta, constraint, noise, continuation)
+    if noise is not None:
+        if grad == "implicit":
+            raise ValueError('`noise` stops short of a fixed point, so `grad` must be "unrolled".')
+        grad = grad or "unrolled"
+    if tol is None:
+        published = delta is not None and all(isinstance(part, Equal) for part in options.parts)
+        tol = 1e-4 if published else 1e-6 if problem.dtype == jnp.float64 else 4e-5
+    chosen = _GUARDED if delta is None else _PAPER
+    return run(chosen, problem, options, tol, max_steps, max_rank, init, grad, progress, method)

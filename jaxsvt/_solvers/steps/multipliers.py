@@ -1,0 +1,84 @@
+"""The dual step of `svt` when a constraint is curved, so that `X` has no closed form.
+
+The step is `y ← project(y + δ slack(X))` as ever, but `X` minimises the Lagrangian at the new `y`
+and not the old: the method of multipliers, which is stable for every `δ` and so needs no bound on
+the constraint's slope. Each call is one accelerated proximal step towards that `X`, and `y` moves
+once it is near.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.lowrank import Factored, combine
+from jaxsvt._base.operands import Dense
+from jaxsvt._base.tree import Tree, select, static
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.constraints.cones import length, overlap
+from jaxsvt._solvers.steps.ascent import SVTState
+from jaxsvt._solvers.steps.proximal import nesterov
+from jaxsvt._threshold import shrink
+
+
+class Inner(Tree):
+    previous: Factored
+    age: Array
+    stiffness: Array  # An upper estimate of the constraints' curvature in the Lagrangian.
+    slack: Array  # The length of the last dual step's direction.
+    adaptive: bool = static()  # Whether `delta` and the weights are ours to change.
+
+
+def multiplier_step(state: SVTState, problem: Problem) -> SVTState:
+    inner, cones, scales = state.control, state.cones, state.scales
+    norm = scales.norm
+
+    def force(x: Factored) -> tuple[Array, Any, Array, Array]:
+        residual = problem.b - problem.apply(x)
+        y, direction = cones.ascend(state.y, cones.slack(x, residual, problem), state.delta)
+        slack = length(lax.stop_gradient(direction), scales)
+        return cones.pull(y, x, problem).dense(), y, slack, residual
+
+    beta, kappa = nesterov(inner.age), inner.stiffness
+    z = combine(1 + beta, state.x, -beta, inner.previous)
+    before = force(z)[0]
+    operand = Dense((before + kappa * z.dense()) / (1 + kappa))
+    x, search = shrink(operand, state.tau / (1 + kappa), state.search)
+    after, y, slack, residual = force(x)
+
+    move, change, travel, size, pull = lax.stop_gradient(
+        (x.dense() - z.dense(), before - after, x.dense() - state.x.dense(), x.dense(), after)
+    )
+    size, pull = norm(size), norm(pull)
+    rounding = 8 * eps(problem.dtype) * size
+    stride = jnp.maximum(norm(move), rounding) / scales.unit
+    curvature = divide(overlap(move, change, scales), jnp.square(stride))
+    accepted = curvature <= kappa + 0.5
+    # What keeps x from minimising the Lagrangian. A kink drives the stiffness up without end,
+    # and must not pass for rounding error.
+    defect = norm(change - kappa * move) + (1 + kappa) * search.error
+    defect = jnp.maximum(defect - jnp.minimum((1 + kappa) * rounding, 1e-3 * pull), 0)
+    reach = jnp.sqrt(scales.mean)
+    error = jnp.maximum(
+        divide(defect, jnp.maximum(pull, defect)), divide(slack, jnp.maximum(size * reach, slack))
+    )
+
+    outer = accepted & (defect <= 0.2 * state.delta * reach * slack)
+    delta, y = state.delta, select(outer, y, state.y)
+    if inner.adaptive:
+        slow = outer & (slack > 0.5 * inner.slack) & (delta * scales.mean < 100)
+        delta = jnp.where(slow, 2 * delta, delta)
+        cones, y = select(outer, cones.balanced(y, x, problem, scales), (cones, y))
+    factor = jnp.where(accepted, jnp.where(curvature < kappa / 2, 0.95, 1.0), 2.0)
+    control = inner.replace(
+        previous=state.x,
+        age=jnp.where(accepted & (overlap(move, travel, scales) >= 0), inner.age + 1, 0),
+        stiffness=jnp.clip(kappa * factor.astype(kappa.dtype), 0.1, 1e12),
+        slack=jnp.where(outer, slack, inner.slack),
+    )
+    new = state.replace(
+        x=x, search=search, residual=scales.relative(scales.norm(residual)), error=error
+    )
+    refused = state.replace(error=jnp.where(jnp.isnan(curvature), jnp.nan, jnp.ones_like(error)))
+    return select(accepted, new, refused).replace(y=y, delta=delta, cones=cones, control=control)

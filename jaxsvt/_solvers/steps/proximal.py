@@ -1,0 +1,127 @@
+"""The proximal gradient step `D(Z + δ A*(r))`, and what the methods built on it share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.lowrank import Factored, combine, distance
+from jaxsvt._base.operands import Sum
+from jaxsvt._base.tree import Tree, select
+from jaxsvt._problems import Problem, Scales
+from jaxsvt._solvers.engine.solution import State
+from jaxsvt._threshold import Search, shrink
+
+
+class Step(NamedTuple):
+    """A step from `Z` to `x`. The last two fields only steer, and carry no derivative."""
+
+    x: Factored
+    search: Search
+    residual: Array  # b - A(x)
+    length: Array  # ‖x - Z‖
+    strain: Array  # δ‖A(x - Z)‖² / ‖x - Z‖²: the objective falls if this is below two.
+
+
+def proximal_step(
+    problem: Problem,
+    scales: Scales,
+    z: Factored,
+    residual: Array,
+    delta: Array,
+    threshold: Array,
+    search: Search,
+    hard: bool = False,
+    most: Array | None = None,
+) -> Step:
+    x, search = shrink(Sum(z, problem.adjoint(delta * residual)), threshold, search, hard, most)
+    after = problem.b - problem.apply(x)
+    length = distance(*lax.stop_gradient((x, z, scales.unit)))
+    strain = delta * jnp.square(divide(scales.norm(after - residual), length))
+    return Step(x, search, after, length, lax.stop_gradient(strain))
+
+
+def first_step_size(problem: Problem, scales: Scales) -> Array:
+    """A step that suits the fullest row and column: about `1 / p` for an even pattern."""
+    rows, cols = problem.coverage()
+    densest = jnp.maximum(rows.max(), cols.max())
+    return divide(1, jnp.minimum(densest, scales.peak))
+
+
+def largest_rank(problem: Problem, scales: Scales) -> Array:
+    """The largest rank whose degrees of freedom do not outnumber the observations."""
+    m, n = (jnp.sum(side > 0).astype(problem.dtype) for side in problem.coverage())
+    count = jnp.minimum(scales.count, m * n)
+    root = 2 * count / (m + n + jnp.sqrt(jnp.square(m - n) + 4 * (m * n - count)))
+    return jnp.maximum(jnp.floor(lax.stop_gradient(root) + 1e-3), 1).astype(jnp.int32)
+
+
+def weakest(rank: Array, problem: Problem, scales: Scales) -> Array:
+    """About the least `‖A(D)‖ / (√p ‖D‖)` over changes `D` at this rank, if sampling is random."""
+    k = rank.astype(problem.dtype)
+    return jnp.maximum(1 - jnp.sqrt(k * (sum(problem.shape) - k) / scales.count), 0.05)
+
+
+class Momentum(Tree):
+    previous: Factored
+    age: Array  # Steps since the last restart.
+    stride: Array  # ‖x - previous‖
+    ceiling: Array  # On the step size. Each refused step lowers it, so that refusals end.
+
+    @classmethod
+    def at_rest(cls, state: State) -> "Momentum":
+        zero = jnp.zeros_like(state.residual)
+        return cls(state.x, zero, zero, divide(4, state.scales.mean))
+
+
+def nesterov(age: Array) -> Array:
+    return age / (age + 3)
+
+
+def accelerated_step(
+    problem: Problem,
+    state: State,
+    momentum: Momentum,
+    delta: Array,
+    threshold: Array,
+    hard: bool = False,
+) -> tuple[Step, Momentum, Array, Array]:
+    """A step with momentum and a guarded size: `(step, momentum, next δ, accepted)`.
+
+    The controls change by fixed factors only, so derivatives of unrolled steps need not pass
+    through them.
+    """
+    scales, beta = state.scales, nesterov(momentum.age)
+    z = combine(1 + beta, state.x, -beta, momentum.previous)
+    residual = problem.b - problem.apply(z)
+    step = proximal_step(problem, scales, z, residual, delta, threshold, state.search, hard)
+    safe = divide(1, scales.peak)
+    accepted = (step.strain <= 1.3) | (delta <= safe)
+    stride = distance(*lax.stop_gradient((step.x, state.x, scales.unit)))
+    # The step points against the direction of travel: the law of cosines, without the vectors.
+    overshot = jnp.hypot(step.length, stride) < beta * momentum.stride
+    age = jnp.where(overshot | ~accepted, 0, momentum.age + 1)
+    factor = jnp.where(accepted, jnp.where(step.strain < 0.7, 1.1, 1.0), 0.6).astype(delta.dtype)
+    ceiling = jnp.where(accepted, momentum.ceiling, jnp.maximum(0.9 * delta, safe))
+    delta = jnp.clip(delta * factor, safe, ceiling)
+    kept = state.search.replace(basis=step.search.basis)
+    step = step._replace(
+        x=select(accepted, step.x, state.x), search=select(accepted, step.search, kept)
+    )
+    return step, Momentum(state.x, age, stride, ceiling), delta, accepted
+
+
+def optimality(step: Step, delta: Array, mu: Array, scales: Scales) -> tuple[Array, Array]:
+    """How far a step is from the minimum at `mu`, and the least that rounding lets that be.
+
+    The gradient mapping is measured against the penalty's own gradient. Against the data it would
+    pass any matrix that fits them when `mu` is small.
+    """
+    mu, delta = lax.stop_gradient((mu, delta))
+    size = scales.norm(lax.stop_gradient(step.x.factors()[0]))
+    root = jnp.sqrt(jnp.maximum(step.search.rank, 1).astype(size.dtype))
+    penalty = delta * mu * root
+    scale = jnp.where(size > 0, jnp.minimum(penalty, size), penalty)
+    rounding = (12 + 5 * root) * eps(size.dtype) * (size + penalty)
+    return divide(step.length + step.search.error, scale), divide(rounding, scale)
