@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsvt._base.lowrank import LowRank
-from jaxsvt._fit import Completion
+from jaxsvt._fit.completion import Completion, contents
 
 try:
     import matplotlib.pyplot as plt
@@ -50,10 +50,11 @@ def gaps(
     """
     if not isinstance(fit, Completion):
         raise ValueError(f"`fit` must be the result of complete(), not {type(fit).__name__}.")
-    observed, labels = fit._table.observed, fit._table.labels
+    fitted = contents(fit)
+    observed, labels = fitted.table.observed, fitted.table.labels
     m, n = observed.shape
     down, across = -(-m // _MOST_LINES), -(-n // _MOST_LINES)
-    filled = fit._at(np.arange(0, m, down)[:, None], np.arange(0, n, across))
+    filled = fitted.mean(np.arange(0, m, down)[:, None], np.arange(0, n, across))
     shown = (observed.rows % down == 0) & (observed.cols % across == 0)
     given = np.full(filled.shape, np.nan)
     given[observed.rows[shown] // down, observed.cols[shown] // across] = observed.values[shown]
@@ -123,7 +124,7 @@ def convergence(history: Completion | ArrayLike, *, ax: Axes | None = None) -> F
         'log'
     """
     if isinstance(history, Completion):
-        errors = _one_series(history._model.history, "`history`")
+        errors = _one_series(contents(history).model.account.history, "`history`")
         return _curve(errors, ax, "Convergence", "sweep", "error")
     return _curve(_one_series(history, "`history`"), ax, "Convergence", "step", "residual")
 

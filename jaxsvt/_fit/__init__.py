@@ -1,6 +1,6 @@
-"""`complete`: containers in and out, and the choice of model."""
+"""`complete`: a table is read (`tables`), fitted (`models`), judged (`choice`) and given back."""
 
+from jaxsvt._fit.complete import complete
 from jaxsvt._fit.completion import Completion
-from jaxsvt._fit.run import complete
 
 __all__ = ["Completion", "complete"]

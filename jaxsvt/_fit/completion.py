@@ -4,18 +4,49 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsvt._base.checks import check_fits
 from jaxsvt._base.lowrank import LowRank
-from jaxsvt._fit.compact import Axis, expand, squeeze
-from jaxsvt._fit.containers import is_linear, read
-from jaxsvt._fit.labels import locate
-from jaxsvt._fit.model import Model
-from jaxsvt._fit.table import Table
+from jaxsvt._base.stored import Fields, Stored
+from jaxsvt._fit.models.base import Model
+from jaxsvt._fit.models.spectrum import spectrum, svd_of
+from jaxsvt._fit.tables.compact import Axis, squeeze
+from jaxsvt._fit.tables.containers import is_linear, read
+from jaxsvt._fit.tables.labels import locate
+from jaxsvt._fit.tables.record import Record
+from jaxsvt._fit.tables.table import Table
 
 
-class Completion:
+class Fitted(Record):
+    """A table with its model, asked by the table's positions."""
+
+    table: Table
+    model: Model
+    axes: tuple[Axis, Axis]  # From the table's lines to the model's.
+    bounds: tuple[float, float]
+    dtype: np.dtype  # That of `x`, where JAX allows it.
+
+    def mean(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return self.clip(self._query(self.model.mean, rows, cols))
+
+    def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return self._query(self.model.std, rows, cols)
+
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        values = np.require(values, np.float64, "W")
+        return np.clip(values, *self.bounds, out=values)
+
+    def _query(
+        self, ask: Callable[[np.ndarray, np.ndarray], np.ndarray], i: np.ndarray, j: np.ndarray
+    ) -> np.ndarray:
+        i, j = np.broadcast_arrays(self.axes[0].inward(i), self.axes[1].inward(j))
+        return ask(i.ravel(), j.ravel()).reshape(i.shape) if i.size else np.zeros(i.shape)
+
+
+class Completion(Stored):
     """A fitted `(m, n)` table. Made by `complete`. It pickles, with the observed entries.
 
     Example:
@@ -31,13 +62,8 @@ class Completion:
         array([[ 2.5,  5. ,  7.5, 10. , 12.5, 15. , 17.5, 20. ]])
     """
 
-    def __init__(
-        self, table: Table, model: Model, axes: tuple[Axis, Axis], bounds: tuple[float, float]
-    ) -> None:
-        self._table = table
-        self._model = model
-        self._axes = axes
-        self._bounds = bounds
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
 
     @cached_property
     def filled(self) -> Any:
@@ -46,30 +72,37 @@ class Completion:
         It is built when first asked for, and refused if it is too large for memory. Sparse input
         gives a NumPy array, a problem a JAX array, and a Series all m n pairs of its labels.
         """
-        down, across = self._axes
+        down, across = self._fitted.axes
         check_fits((down.size, across.size), 8, "Ask `.predict(rows, cols)` for what you need.")
-        dense = across.outward(down.outward(self._model.dense(), 0), 1)
-        return self._table.fill(self._clip(dense))
+        dense = across.outward(down.outward(self._fitted.model.dense(), 0), 1)
+        return self._fitted.table.fill(self._fitted.clip(dense))
 
     @cached_property
     def x(self) -> LowRank:
         """The whole `(m, n)` model, offsets included. `bounds` do not apply to it."""
-        return expand(self._model.x, *self._axes)
+        down, across = self._fitted.axes
+        u, s, v = spectrum(self._fitted.model)
+        if (down.size, across.size) != (len(u), len(v)):
+            # Orthonormalising holds several copies of the factors.
+            check_fits((down.size + across.size, len(s)), 32, "Use `.predict(rows, cols)` instead.")
+            u, s, v = svd_of(down.outward(u * s, 0), across.outward(v, 0))
+        dtype = jax.dtypes.canonicalize_dtype(self._fitted.dtype)
+        return LowRank(*(jnp.asarray(f, dtype) for f in (u, s, v)))
 
     @property
     def rank(self) -> int:
         """The number of components fitted. Offsets can make `x.rank` higher."""
-        return int(self._model.rank)
+        return int(self._fitted.model.rank)
 
     @property
     def converged(self) -> bool:
         """Whether the fit settled before it ran out of sweeps."""
-        return bool(self._model.converged)
+        return bool(self._fitted.model.account.converged)
 
     @property
     def error(self) -> float:
         """An estimate of the root-mean-square error on unseen entries, in the data's units."""
-        return float(self._model.error)
+        return float(self._fitted.model.account.error)
 
     def predict(self, rows: Any, cols: Any) -> np.ndarray:
         """The model's estimates at `(rows[i], cols[i])`. No m x n array is formed.
@@ -83,14 +116,14 @@ class Completion:
         Returns:
             float64, in the broadcast shape.
         """
-        return self._at(*self._locate(rows, cols))[()]
+        return self._fitted.mean(*self._locate(rows, cols))[()]
 
     def std(self, rows: Any, cols: Any) -> np.ndarray:
         """The predictive standard deviation, noise included. Shapes are as for `predict`.
 
         About 90% of unseen entries lie within `1.645 * std` of their prediction.
         """
-        return self._query(self._model.std, *self._locate(rows, cols))[()]
+        return self._fitted.std(*self._locate(rows, cols))[()]
 
     def transform(self, new_rows: Any) -> Any:
         """Fill the gaps of unseen rows from the fitted model, with no refit.
@@ -102,7 +135,7 @@ class Completion:
         Returns:
             Its container, labels and observed values, with the gaps filled.
         """
-        across, columns = self._axes[1], self._table.labels[1]
+        across, columns = self._fitted.axes[1], self._fitted.table.labels[1]
         table = read(new_rows, "new_rows", columns)
         observed, theirs = table.observed, table.labels[1]
         if not len(observed.values) and is_linear(new_rows):
@@ -115,14 +148,14 @@ class Completion:
             if not theirs.is_unique:
                 raise ValueError("`new_rows` has the same column label more than once.")
             order = locate(theirs, columns, across.size, "new_rows")
-            observed = observed._replace(cols=order[observed.cols])
+            observed = observed.replace(cols=order[observed.cols])
         elif width != across.size:
             raise ValueError(f"`new_rows` has {width} columns, but the fit has {across.size}.")
-        dense = self._model.fold_in(squeeze(observed, Axis(count), across))
-        return table.fill(self._clip(across.outward(dense, 1)[:, order]))
+        dense = self._fitted.model.fold_in(squeeze(observed, Axis(count), across))
+        return table.fill(self._fitted.clip(across.outward(dense, 1)[:, order]))
 
     def _locate(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
-        (down, across), labels = self._axes, self._table.labels
+        (down, across), labels = self._fitted.axes, self._fitted.table.labels
         i, j = (
             locate(rows, labels[0], down.size, "rows"),
             locate(cols, labels[1], across.size, "cols"),
@@ -137,24 +170,22 @@ class Completion:
         check_fits(shape, 24, "Ask for fewer entries at a time.")
         return i, j
 
-    def _at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return self._clip(self._query(self._model.predict, rows, cols))
-
-    def _query(
-        self, ask: Callable[[np.ndarray, np.ndarray], np.ndarray], i: np.ndarray, j: np.ndarray
-    ) -> np.ndarray:
-        i, j = np.broadcast_arrays(self._axes[0].inward(i), self._axes[1].inward(j))
-        return ask(i.ravel(), j.ravel()).reshape(i.shape) if i.size else np.zeros(i.shape)
-
-    def _clip(self, values: np.ndarray) -> np.ndarray:
-        values = np.require(values, np.float64, "W")
-        return np.clip(values, *self._bounds, out=values)
-
-    def __getstate__(self) -> dict[str, Any]:
+    def _stored_fields(self) -> Fields:
         """Leave out `filled` and `x`, which can be far larger than what rebuilds them."""
-        return {key: value for key, value in vars(self).items() if key.startswith("_")}
+        return {"_fitted": self._fitted}
 
     def __repr__(self) -> str:
-        (m, n), count = self._table.observed.shape, len(self._table.observed.values)
+        observed, account = self._fitted.table.observed, self._fitted.model.account
+        (m, n), count = observed.shape, len(observed.values)
         seen = f"{count:,} observed" if count else "linear measurements"
-        return f"Completion({m:,} x {n:,}, {seen}: {self._model.summary})"
+        ending = "converged" if account.converged else "not converged"
+        margin = f" ± {account.error * account.wobble:.2g}" if account.wobble > 0.05 else ""
+        return (
+            f"Completion({m:,} x {n:,}, {seen}: rank {self.rank}, {account.description}, "
+            f"{ending}, error about {account.error:.3g}{margin})"
+        )
+
+
+def contents(completion: Completion) -> Fitted:
+    """What lies behind the public members, for the rest of the package."""
+    return completion._fitted

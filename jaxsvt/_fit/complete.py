@@ -1,0 +1,133 @@
+"""The one call that fills a table."""
+
+import itertools
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsvt._base.progress import Bar
+from jaxsvt._fit.choice.choose import choose
+from jaxsvt._fit.choice.holdout import folds
+from jaxsvt._fit.completion import Completion, Fitted
+from jaxsvt._fit.models import catalogue
+from jaxsvt._fit.models.base import Model, Report
+from jaxsvt._fit.models.layout import Layout
+from jaxsvt._fit.models.measurements import fit_linear
+from jaxsvt._fit.tables.checks import check_bounds, check_mu, check_rank
+from jaxsvt._fit.tables.compact import Axis, squeeze
+from jaxsvt._fit.tables.containers import is_linear, read
+from jaxsvt._fit.tables.observed import Observed
+from jaxsvt._fit.tables.survey import concerns, survey
+from jaxsvt._problems import Problem
+
+# Seconds before a run counts as long.
+_PATIENCE = 2.0
+
+
+def complete(
+    data: Any,
+    *,
+    rank: int | None = None,
+    mu: float | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    progress: bool | None = None,
+) -> Completion:
+    """Fill the gaps of a table from a low-rank model that tunes itself.
+
+    Offsets, scaling, rank and shrinkage are chosen from the data, and the same input gives the
+    same answer. It runs eagerly: under `jit`, `vmap` or `grad`, use `solve`.
+
+    Args:
+        data: An `(m, n)` table of real numbers, which is never changed. One of: a NumPy or JAX
+            array, nested lists or a DataFrame, with NaN or None in the gaps; a masked array; a
+            Series with a two-level index; a SciPy sparse matrix, whose stored entries are the
+            observed ones, zeros too; a problem from `masked`, `entries` or `linear`.
+        rank: The rank, if it is known.
+        mu: Fit `min mu‖X‖_* + ½‖A(X) − b‖²`, the plain nuclear-norm model, instead.
+        bounds: `(low, high)`: keep predictions in this range. Either may be None.
+        progress: Whether to draw a progress bar. By default, on long runs at a terminal.
+
+    Returns:
+        A `Completion`.
+
+    Raises:
+        ValueError: If the input cannot be used. The message names the cause and the position.
+
+    Warns:
+        UserWarning: Once, if rows or columns are empty, the pattern is disconnected, or the
+            entries are too few for the rank.
+
+    Example:
+        >>> import numpy as np, jaxsvt
+        >>> table = np.outer(np.arange(1.0, 11.0), np.arange(1.0, 9.0))
+        >>> table[3, 4] = np.nan
+        >>> jaxsvt.complete(table).filled[3].round(1)
+        array([ 4.,  8., 12., 16., 20., 24., 28., 32.])
+    """
+    limits = check_bounds(bounds)
+    mu = None if mu is None else check_mu(mu)
+    table = read(data, "data")
+    m, n = table.observed.shape
+    rank = None if rank is None else check_rank(rank, (m, n))
+    dtype = jax.dtypes.canonicalize_dtype(table.observed.values.dtype)
+
+    if not len(table.observed.values):
+        if not is_linear(data):
+            raise ValueError(f"Nothing is observed: every entry of `data`, {m} x {n}, is missing.")
+        with _reporter(progress) as report:
+            model = _fit_measurements(data, rank, mu, report)
+        return Completion(Fitted(table, model, (Axis(m), Axis(n)), limits, dtype))
+
+    graph = survey(table.observed)
+    axes = Axis.of(m, graph.used[0]), Axis.of(n, graph.used[1])
+    given = squeeze(table.observed, *axes)
+    with _reporter(progress) as report:
+        model = _fit_entries(given, rank and min(rank, *given.shape), mu, report)
+    if found := concerns(graph, table.labels, rank or model.rank, rank is None):
+        warnings.warn(" ".join(found), UserWarning, stacklevel=2)
+    return Completion(Fitted(table, model, axes, limits, dtype))
+
+
+def _fit_entries(data: Observed, rank: int | None, mu: float | None, report: Report) -> Model:
+    layout = Layout(data)
+    if mu is None and (proved := catalogue.certain(layout, rank)):
+        return proved
+    chosen = choose(layout, catalogue.learners(rank, mu), report)
+    return catalogue.second_look(layout, rank, chosen) if mu is None else chosen
+
+
+def _fit_measurements(
+    problem: Problem, rank: int | None, mu: float | None, report: Report
+) -> Model:
+    b = np.asarray(problem.b, float).ravel()
+    column = Observed(np.arange(len(b)), np.zeros(len(b), int), b, (len(b), 1))
+    return fit_linear(problem, folds(column), rank, mu, report)
+
+
+@contextmanager
+def _reporter(progress: bool | None) -> Iterator[Report]:
+    """The callback that draws the bar, if there is to be one."""
+    # A windowed program has no standard error at all.
+    at_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    if not (at_terminal if progress is None else progress):
+        yield lambda step, most, error: None
+        return
+    done = itertools.count(1)
+    last: list[tuple[int, int, float]] = []
+
+    def report(step: int, most: int, error: float) -> None:
+        # One count runs through all the trials.
+        total = next(done)
+        bar.update(total, total - step + most, error)
+        last[:] = [(total, total, error)]
+
+    with closing(Bar("complete", _PATIENCE if progress is None else 0.0)) as bar:
+        yield report
+        # Most fits settle early, and a bar left part full would read as a failure.
+        if last:
+            bar.update(*last[0])

@@ -1,0 +1,1 @@
+"""The one matrix of low rank through entries that have no noise."""

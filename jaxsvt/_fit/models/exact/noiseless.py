@@ -1,0 +1,37 @@
+"""The exact fit as a model, if it also holds in the data's own units."""
+
+import numpy as np
+
+from jaxsvt._fit.models.base import Model
+from jaxsvt._fit.models.exact.search import fit_exact
+from jaxsvt._fit.models.layout import Layout
+from jaxsvt._fit.models.matrix import from_matrix, residual_of
+from jaxsvt._fit.models.units import magnitude, rms
+
+# Entries at which an exact fit is checked.
+_SAMPLE = 2000
+
+
+def fit_noiseless(layout: Layout, rank: int | None) -> Model | None:
+    """The exactly low-rank matrix through the entries, or None if there is none."""
+    data = layout.data
+    some = data.subset(slice(None, None, 1 + len(data.values) // _SAMPLE))
+    unit = magnitude(data.values)
+    sample = some.values / unit
+    # Beside a far larger level, the noise and the spread itself would pass for rounding.
+    if abs(sample.mean()) > 100 * sample.std():
+        return None
+    x = fit_exact(layout.problem(data.values / data.values.dtype.type(unit)), rank)
+    if x is None:
+        return None
+    # So would a line in far smaller units than the rest.
+    residual = residual_of(x, some.rows, some.cols, sample)
+    sizes = (
+        np.linalg.norm(np.asarray(f)[index] * np.asarray(x.s), axis=1) / partners**0.5
+        for f, index, partners in ((x.u, some.rows, len(x.v)), (x.v, some.cols, len(x.u)))
+    )
+    if np.mean((np.abs(residual) > 0.01 * np.minimum(*sizes)) & (sample != 0)) > 0.003:
+        return None
+    model = from_matrix(x, unit, layout.counts(), rms(residual) ** 2, None)
+    error = rms(model.std(some.rows[:200], some.cols[-200:]))
+    return model.noting(description="exact", error=error, history=np.array([error]))

@@ -1,0 +1,112 @@
+"""Decide whether an exact fit holds in every line and is the only one, so its gaps can be trusted.
+
+A small residual does not show that. One more component can swallow an outlier, a row may see only
+some of the components, and loosely joined blocks of the pattern can turn against each other.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import divide, eps, pseudorandom
+from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._fit.models.exact.alternating import BothWays, ByRows, Rows, normal_map
+from jaxsvt._fit.models.exact.setting import Setting
+
+_SHAKE = 0.1
+_SAME = 3e-5  # Fits this close, relative to their size, are one and the same.
+_MOST_STEPS = 20
+
+
+@jax.jit
+def _fits_each_line(sides: BothWays, residual: Array) -> Array:
+    """Whether no row or column hides noise by being small, or nearly constant."""
+
+    def fits(side: ByRows, squares: Array) -> Array:
+        problem = side.problem
+        total, energy = (problem.row_sums(a * problem.b) for a in (problem.root, problem.b))
+        centred = energy - divide(total**2, side.cover[:, 0] * problem.shape[1])
+        sure = centred - 64 * eps(energy.dtype) * energy
+        return jnp.all((energy == 0) | (squares <= 1e-4 * sure))
+
+    rows, cols = sides[0].problem.line_sums(jnp.square(residual))
+    return fits(sides[0], rows) & fits(sides[1], cols)
+
+
+def _pinned(side: ByRows, other: Array) -> Array:
+    """Whether the entries of each row would give back a random row of the factor."""
+    normal = normal_map(side.problem, other)
+    hidden = pseudorandom(len(side.cover), other.shape[1], other.dtype)
+
+    def lost(rows: Rows) -> Array:
+        return ~(jnp.max(jnp.abs(rows.x - hidden)) < 3e-3)
+
+    rows, _ = lax.while_loop(
+        lambda carry: lost(carry[0]) & (carry[1] < _MOST_STEPS),
+        lambda carry: (carry[0].step(normal, 1e-6 * side.cover, side.cover), carry[1] + 1),
+        (Rows.start(normal(hidden)), 0),
+    )
+    return ~lost(rows)
+
+
+def _mixes(sides: BothWays) -> Array:
+    """Whether averaging along rows and then columns shrinks every contrast at least fourfold."""
+    n = len(sides[1].cover)
+    rounds = math.log(1e3 * n**0.5, 4)
+
+    def average(side: ByRows, values: Array) -> Array:
+        return side.problem.adjoint(side.problem.root).dot(values) / (side.cover * len(values))
+
+    def uneven(values: Array) -> Array:
+        # A random start has a share of about n^-½ in any one contrast.
+        return ~(jnp.ptp(values) < 1e-2 / n**0.5)
+
+    values, _ = lax.while_loop(
+        lambda carry: uneven(carry[0]) & (carry[1] < rounds),
+        lambda carry: (average(sides[1], average(sides[0], carry[0])), carry[1] + 1),
+        (pseudorandom(n, 1, sides[1].cover.dtype), 0),
+    )
+    return ~uneven(values)
+
+
+@jax.jit
+def _plainly_unique(sides: BothWays, u: Array, v: Array) -> Array:
+    return _mixes(sides) & _pinned(sides[0], v) & _pinned(sides[1], u)
+
+
+@jax.jit
+def _observe(sides: BothWays, u: Array, v: Array) -> BothWays:
+    rows, cols = (
+        side._replace(problem=side.problem.with_b(side.problem.apply(x)))
+        for side, x in zip(sides, (Product(u, v), Product(v, u)), strict=True)
+    )
+    return rows, cols
+
+
+def _returns(setting: Setting, x: LowRank) -> bool:
+    """Whether a fit comes back after a shake. What the data do not hold stays where it lands.
+
+    That depends on the singular vectors alone, so it is tried with all singular values at one.
+    """
+    size, rng = len(x.s) ** 0.5, np.random.default_rng(0)
+    u, v = (f + _SHAKE * rng.standard_normal(f.shape) / len(f) ** 0.5 for f in (x.u, x.v))
+    trial = setting._replace(sides=_observe(setting.sides, x.u, x.v))
+    again = trial.fit(u, v, 0, _SAME / 100 * size * setting.mean**0.5).x
+    left = np.hstack([x.u, -np.asarray(again.left)], dtype=float)
+    right: Any = np.linalg.qr(np.hstack([x.v, again.right], dtype=float), mode="r")
+    return bool(np.linalg.norm(left @ right.T) < _SAME * size)
+
+
+def proves(setting: Setting, x: LowRank, residual: Array) -> bool:
+    """Whether `x`, which leaves this residual, is the one matrix of its rank that fits the data.
+
+    Ample entries on a well-mixed pattern need only a test of each line. Otherwise it fits again.
+    """
+    if not _fits_each_line(setting.sides, residual):
+        return False
+    ample = not setting.small and setting.spare(len(x.s)) > setting.entries / 2
+    return bool(ample and _plainly_unique(setting.sides, x.u, x.v)) or _returns(setting, x)

@@ -1,0 +1,95 @@
+"""A problem made ready for an exact fit: its figures on the host, and fits of a fixed rank."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsvt._base.arithmetic import eps
+from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._fit.models.exact.alternating import NARROW, BothWays, ByRows, Pace, Swept, alternate
+from jaxsvt._problems.base import Sampled
+
+# Up to this many stored numbers, a whole fit takes less time than compiling one more shape.
+_SMALL = 2**18
+
+
+@jax.jit
+def _survey(problem: Sampled) -> tuple[BothWays, Array]:
+    scales = problem.scales()
+    problem = problem.with_b(problem.b * (1 / scales.unit))
+
+    def side(p: Sampled) -> tuple[ByRows, Array]:
+        cover = p.row_sums(jnp.square(p.root))[:, None] / p.shape[1]
+        counts = p.row_sums((p.root > 0).astype(p.dtype))
+        return ByRows(p, cover, counts.mean()), counts.min()
+
+    (rows, a), (cols, b) = side(problem), side(problem.transposed())
+    centre = jnp.sum(problem.root * problem.b) / jnp.sum(jnp.square(problem.root))
+    spread = jnp.linalg.norm(problem.b - centre * problem.root)
+    size, fewest = scales.size / scales.unit, jnp.minimum(a, b)
+    return (rows, cols), jnp.stack([scales.unit, size, spread, scales.count, scales.mean, fewest])
+
+
+class Setting(NamedTuple):
+    """The data divided by `unit`. Factors go in and out as host arrays of their true rank."""
+
+    sides: BothWays
+    unit: float
+    size: float  # ‖b‖
+    spread: float  # The same about the mean. Residuals are judged by this, so offsets hide nothing.
+    entries: float
+    mean: float  # The mean weight, gaps included.
+    fewest: float  # The entries in the emptiest row or column.
+
+    @classmethod
+    def of(cls, problem: Sampled) -> "Setting":
+        sides, figures = _survey(problem)
+        return cls(sides, *np.asarray(figures).tolist())
+
+    @property
+    def problem(self) -> Sampled:
+        return self.sides[0].problem
+
+    @property
+    def small(self) -> bool:
+        return self.problem.storage <= _SMALL
+
+    def spare(self, rank: Any) -> Any:
+        """The entries beyond the degrees of freedom of this rank."""
+        return self.entries - rank * (sum(self.problem.shape) - rank)
+
+    def highest_rank(self) -> int:
+        """The highest rank at which an exact fit would be evidence of anything."""
+        if not self.spread > self.size * eps(self.problem.dtype) ** 0.4:
+            return 0
+        return int(np.sum(self.spare(np.arange(1, self.fewest + 1)) >= self.entries / 6 + 1))
+
+    def fit(self, left: Any, right: Any, misfit: float, goal: float) -> Swept:
+        """Sweep from factors whose residual has norm `misfit`. With zero there is no ridge."""
+        k, dtype = left.shape[1], self.problem.dtype
+        grain = 16 if k > NARROW else NARROW if self.small else NARROW // 3
+        left, right = (np.pad(f.astype(dtype), ((0, 0), (0, -k % grain))) for f in (left, right))
+        squares, spare, least = np.array([misfit**2, self.spare(k), goal], dtype)
+        return alternate(self.sides, Product(left, right), squares, spare, least, self._pace(k))
+
+    def _pace(self, rank: int) -> Pace:
+        """Young's over-relaxation, if the factors are coupled as two random subspaces would be."""
+        m, n = self.problem.shape
+        a, b = rank * m / self.entries, rank * n / self.entries
+        cosine = min(math.sqrt(abs(a * (1 - b))) + math.sqrt(abs(b * (1 - a))), 0.95)
+        relax = 2 / (1 + math.sqrt(1 - cosine**2 * max(1 - self.entries / (m * n), 0)))
+        # Few entries per unknown leave the rows' own systems ill-conditioned.
+        steps = (3 if rank <= NARROW else 2) * (2 if a + b > 1 / 3 else 1)
+        return Pace(np.int32(steps), np.array(relax, self.problem.dtype))
+
+    def trim(self, x: Product, floor: float) -> LowRank:
+        """The components of `x` that add more than `floor` to the norm of its observed entries."""
+        (p, a), (q, b) = (np.linalg.qr(np.nan_to_num(f, posinf=0, neginf=0)) for f in x.factors())
+        u, s, vt = np.linalg.svd(a.astype(float) @ b.T, full_matrices=False)
+        k = int(np.sum(s * self.mean**0.5 > floor))
+        leaves: list[Any] = [f[..., :k].astype(p.dtype) for f in (u, s, vt.T)]
+        return LowRank(p @ leaves[0], leaves[1], q @ leaves[2])

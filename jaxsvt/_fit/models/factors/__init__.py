@@ -1,0 +1,1 @@
+"""The factor model, by variational Bayes."""

@@ -1,0 +1,182 @@
+"""One sweep of variational Bayes for `x_ij = a_i + c_j + u_i·v_j + noise`.
+
+A line is a row or a column. Each has a Gaussian posterior over its offset and its factors, in that
+order, and the lines of one side share a Gaussian prior. Where neighbouring lines are alike, as in
+an image or a time series, that prior makes each factor an autoregression along the side.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsvt._base.lowrank import Product
+from jaxsvt._fit.models.factors.backend import compiled, invert, namespace, over_lines
+
+
+class Lines(NamedTuple):
+    """The posteriors of one side, for `k` factors."""
+
+    mean: Any  # (lines, k + 1)
+    cov: Any  # (lines, (k + 1)(k + 2) / 2): lower triangles, so that a prefix is a narrower model.
+
+
+class Prior(NamedTuple):
+    """A diagonal prior, and the change of basis `z -> z @ turn + shift` in which it holds."""
+
+    mean: Any
+    var: Any
+    turn: Any
+    shift: Any
+    link: Any  # (k + 1,): the correlation of each factor between neighbouring lines.
+
+
+class Summary(NamedTuple):
+    """What a sweep learns about one side."""
+
+    mean: Any  # (k + 1,): of the posterior means.
+    between: Any  # (k + 1, k + 1): the covariance of the posterior means.
+    within: Any  # (k + 1, k + 1): the average posterior covariance.
+    lagged: Any  # (k + 1, k + 1): the covariance of a line with the next one.
+    squares: Any  # (lines,): summed squared residuals.
+    free: Any  # (lines,): the degrees of freedom that are left in those residuals.
+
+
+@functools.cache
+def triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row and column of each packed number, and the packed place of each matrix entry."""
+    i, j = np.tril_indices(size)
+    place = np.empty((size, size), np.int32)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    return i, j, place
+
+
+def moments(lines: Lines) -> tuple[Any, Any, Any]:
+    """`E[f]`, packed `E[f fᵀ]` and `E[f c]`: the other side regresses `x - c` on `f = (1, v)`."""
+    xp, size = namespace(lines.mean), lines.mean.shape[1]
+    i, j, place = triangle(size)
+    factor = np.arange(size) > 0
+    f = xp.where(factor, lines.mean, 1)
+    second = f[:, i] * f[:, j] + xp.where(j > 0, lines.cov, 0)
+    return f, second, f * lines.mean[:, :1] + xp.where(factor, lines.cov[:, place[0]], 0)
+
+
+def factors(rows: Any, cols: Any) -> tuple[Any, Any]:
+    """The model as `left @ right.T`, from the means of both sides."""
+    xp = namespace(rows)
+    ones = [xp.ones_like(side[:, :1]) for side in (rows, cols)]
+    return xp.hstack([ones[0], rows]), xp.hstack([cols[:, :1], ones[1], cols[:, 1:]])
+
+
+def _turn(lines: Lines, prior: Prior) -> Lines:
+    size = len(prior.mean)
+    i, j, place = triangle(size)
+
+    def some(cov: Any) -> tuple[Any]:
+        return (((cov[:, place] @ prior.turn).mT @ prior.turn)[:, i, j],)
+
+    return Lines(lines.mean @ prior.turn + prior.shift, *over_lines(some, size, lines.cov))
+
+
+def _given_neighbours(means: Any, prior: Prior, variance: Any) -> tuple[Any, Any]:
+    """Each line's prior given the two beside it: its precision times `variance`, and its mean."""
+    xp = namespace(means)
+    padded = xp.pad(means - prior.mean, ((1, 1), (0, 0)))
+    present = xp.pad(xp.ones_like(means[:, :1]), ((1, 1), (0, 0)))
+    weight = 1 + prior.link**2 * (present[:-2] + present[2:] - 1)
+    centres = prior.mean + prior.link * (padded[:-2] + padded[2:]) / weight
+    return variance * weight / (prior.var * (1 - prior.link**2)), centres
+
+
+def _update(
+    weights: Callable[[Any], Any],
+    values: Callable[[Any], Any],
+    old: Any,
+    other: Lines,
+    prior: Prior,
+    variance: Any,
+    relax: Any,
+) -> tuple[Lines, Any, Any]:
+    """Each line's best posterior, its covariance with a neighbour, and its degrees of freedom."""
+    xp, size = namespace(old), len(prior.mean)
+    i, j, place = triangle(size)
+    f, second, cross = moments(other)
+    ridges, centres = _given_neighbours(old, prior, variance)
+    pull = 2 * prior.link / (1 + prior.link**2)
+    identity = np.eye(size, dtype=old.dtype)
+    # Rounding must not make a matrix indefinite. As a damping of the step, this biases nothing.
+    damping = 1 + identity * (4 * size**0.5 * np.finfo(old.dtype).eps)
+
+    def some(gram: Any, target: Any, mean: Any, ridge: Any) -> tuple[Any, ...]:
+        precision = gram[:, place] + identity * ridge[:, None]
+        inverse = invert(precision * damping)
+        slope = target - xp.sum(precision * mean[:, None], axis=2)
+        step = xp.sum(inverse * slope[:, None], axis=2)
+        packed = inverse[:, i, j]
+        own = packed[:, np.diag(place)]
+        # Neighbours move at once, so a line that mostly follows them must not overshoot.
+        tied = xp.minimum(own * ridge * pull, 0.9999)
+        pace = relax / (1 + (relax - 1) * tied.max(axis=1, keepdims=True))
+        # They are uncertain too. This is exact for a long chain of lines that are equally sure.
+        slack = xp.sqrt(1 - tied**2)
+        wider = xp.sqrt(variance / slack)
+        shared = own * wider**2 * tied / (1 + slack)
+        cov = packed * wider[:, i] * wider[:, j]
+        return mean + pace * step, cov, shared, xp.sum(1 - own * ridge, axis=1)
+
+    targets = values(f) - weights(cross) + ridges * centres
+    mean, cov, shared, used = over_lines(some, size, weights(second), targets, old, ridges)
+    return Lines(mean, cov), shared, used
+
+
+def _summarize(lines: Lines, shared: Any, counts: Any, squares: Any, free: Any) -> Summary:
+    xp = namespace(shared)
+    # An empty line only echoes the prior, and would slow its learning.
+    share = (counts > 0).astype(counts.dtype)
+    share = share / share.sum()
+    mean = share @ lines.mean
+    scaled = (lines.mean - mean) * xp.sqrt(share)[:, None]
+    within = (share @ lines.cov)[triangle(len(mean))[2]]
+    lagged = scaled[:-1].T @ scaled[1:] + xp.diag(share @ shared)
+    return Summary(mean, scaled.T @ scaled, within, lagged, squares, free)
+
+
+@compiled
+def sweep(
+    problem: Any,
+    counts: tuple[Any, Any],
+    sides: tuple[Lines, Lines],
+    priors: tuple[Prior, Prior],
+    variance: Any,
+    relax: Any,
+) -> tuple[tuple[Lines, Lines], tuple[Summary, Summary]]:
+    """Move to the priors' basis, then update the longer side and the shorter one.
+
+    Args:
+        problem: The data, in standard units.
+        counts: The number of entries in each row and in each column.
+        sides: The posteriors of rows and columns. The longer side's `cov` is not read.
+        priors: For rows and columns.
+        variance: That of an entry of weight one about the model.
+        relax: How far the means step; 1 is the exact update, and below 2 is still an ascent.
+    """
+    xp = namespace(problem.b)
+    weights, values = problem.adjoint(problem.root), problem.adjoint(problem.b)
+    products = (weights.dot, values.dot), (weights.tdot, values.tdot)
+    long = int(problem.shape[1] > problem.shape[0])
+    other = _turn(sides[1 - long], priors[1 - long])
+    new, shared, left = {}, {}, {}
+    for axis in (long, 1 - long):
+        prior = priors[axis]
+        old = sides[axis].mean @ prior.turn + prior.shift
+        other, shared[axis], used = _update(*products[axis], old, other, prior, variance, relax)
+        new[axis] = other
+        left[axis] = xp.maximum(1 - used / xp.maximum(counts[axis], 1), 0.02)[:, None]
+
+    residual = problem.b - problem.apply(Product(*factors(new[0].mean, new[1].mean)))
+    squares = problem.line_sums(xp.square(residual))
+    root = xp.where(problem.root > 0, problem.root, 1)
+    free = problem.line_sums(problem.apply(Product(left[0], left[1])) / root)
+    rows, cols = (_summarize(new[a], shared[a], counts[a], squares[a], free[a]) for a in (0, 1))
+    return (new[0], new[1]), (rows, cols)

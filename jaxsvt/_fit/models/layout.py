@@ -1,0 +1,76 @@
+"""One set of entries, laid out as the problems that models are fitted to."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsvt._fit.models.factors.backend import HostProblem
+from jaxsvt._fit.models.units import Units, plausible_units
+from jaxsvt._fit.tables.observed import Observed
+from jaxsvt._problems import entries, masked
+
+# From this observed share upwards, dense products beat the sparse kernels.
+_DENSE = 0.04
+# Up to this many entries and cells, NumPy finishes a fit before JAX has compiled it.
+_SMALL = 20_000, 2**16
+
+
+class Layout:
+    """Lays out one pattern, packed at most once, with any units and any entries left out."""
+
+    def __init__(self, data: Observed) -> None:
+        self.data = data
+        self.dtype = jax.dtypes.canonicalize_dtype(data.values.dtype)
+        self.small = len(data.values) <= _SMALL[0] and data.shape[0] * data.shape[1] <= _SMALL[1]
+        self._packed: Any = None
+
+    @cached_property
+    def units(self) -> list[Units]:
+        """Those worth a trial. The last are the finest."""
+        return plausible_units(self.data)
+
+    def problem(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
+        """The problem with these values. Entries left out get no weight, so no shape changes."""
+        rows, cols = self.data.rows, self.data.cols
+        shape, weights = self.data.shape, self.data.weights
+        values = values.astype(self.dtype, copy=False)
+        if without is not None:
+            weights = np.ones(len(rows), bool) if weights is None else weights.copy()
+            weights[without] = 0
+        if len(rows) >= _DENSE * shape[0] * shape[1]:
+            index = rows.astype(np.intp) * shape[1] + cols
+            table = np.zeros(shape, self.dtype)
+            mask = np.zeros(shape, bool if weights is None else weights.dtype)
+            table.ravel()[index] = values
+            mask.ravel()[index] = True if weights is None else weights
+            return masked(table, mask)
+        if self._packed is None:
+            self._packed = entries(rows, cols, values, shape, weights)
+            return self._packed
+        return self._packed.with_values(
+            values, np.ones(len(rows), bool) if weights is None else weights
+        )
+
+    def for_sweeps(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
+        """Like `problem`, but in NumPy and float64 if it is small."""
+        if not self.small:
+            return self.problem(values, without)
+        rows, cols = self.data.rows, self.data.cols
+        shape, weights = self.data.shape, self.data.weights
+        b, root = np.zeros((2, *shape))
+        root[rows, cols] = 1 if weights is None else np.sqrt(weights)
+        if without is not None:
+            root[rows[without], cols[without]] = 0
+        b[rows, cols] = values
+        return HostProblem(root * b, root)
+
+    def counts(self, without: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """The number of entries in each row and in each column."""
+        pairs = zip((self.data.rows, self.data.cols), self.data.shape, strict=True)
+        gone = slice(0) if without is None else without
+        return tuple(
+            np.bincount(index, minlength=size) - np.bincount(index[gone], minlength=size)
+            for index, size in pairs
+        )

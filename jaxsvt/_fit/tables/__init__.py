@@ -1,0 +1,1 @@
+"""Containers, labels and checks: the user's data in, and the same kind out."""
