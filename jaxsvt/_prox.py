@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -23,8 +24,26 @@ def _proximal_update(update: Array, weight: Array, tau: Array, method: str) -> A
     return (target - wide).astype(update.dtype)
 
 
-def _is_matrix(params: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.ndim(leaf) == 2, params)
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
+def _is_matrix(leaf: Any) -> bool:
+    """Whether a parameter is a matrix that can be learned. A model may also hold anything else."""
+    return (
+        isinstance(leaf, Array | np.ndarray)
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        and leaf.ndim == 2
+        and leaf.size > 0
+    )
+
+
+def _level(value: optax.ScalarOrSchedule, name: str, count: Any) -> Array:
+    if not callable(value):
+        return parameter(value, name, working_dtype(float))
+    # A schedule's rounding is that of the values it came down from, perhaps after a warm-up.
+    earlier = jnp.array([value(k) for k in (0 * count, count // 8, count // 2)])
+    return parameter(value(count), name, working_dtype(float), beside=earlier)
 
 
 def nuclear_prox(
@@ -45,8 +64,8 @@ def nuclear_prox(
         learning_rate: That of the optimiser before it: a number or a schedule. It only scales the
             threshold.
         mask: The leaves to act on, as in `optax.masked`: a tree of booleans, or a function from
-            the parameters to one. By default every 2-D leaf. A chosen leaf with more axes is a
-            stack of matrices.
+            the parameters to one. By default every 2-D array of floats. A chosen leaf with more
+            axes is a stack of matrices.
         method: As in `soft_threshold`.
 
     Example:
@@ -60,28 +79,47 @@ def nuclear_prox(
     """
     check_method(method)
 
-    def level(value: Any, name: str, count: Any) -> Array:
-        return parameter(value(count) if callable(value) else value, name, working_dtype(float))
-
     def threshold(count: Any) -> Array:
-        return level(mu, "mu", count) * level(learning_rate, "learning_rate", count)
+        return _level(mu, "mu", count) * _level(learning_rate, "learning_rate", count)
 
-    def init(params: Any) -> NuclearProxState:
-        for path, leaf in jax.tree.leaves_with_path(params):
-            if jnp.ndim(leaf) < 2:
+    def chosen(tree: Any) -> Any:
+        """A flag for each leaf. A model that can be called is a mask only if it holds flags."""
+        if mask is None:
+            return jax.tree.map(_is_matrix, tree, is_leaf=_is_none)
+        leaves = jax.tree.leaves(mask)
+        is_function = callable(mask) and not any(isinstance(leaf, bool) for leaf in leaves)
+        return jax.tree.map(
+            lambda flag, part: jax.tree.map(lambda _: bool(flag), part, is_leaf=_is_none),
+            mask(tree) if is_function else mask,
+            tree,
+            is_leaf=_is_none,
+        )
+
+    def init(params: Any) -> optax.MaskedState:
+        def check(path: Any, flag: bool, leaf: Any) -> None:
+            if flag and hasattr(leaf, "shape") and leaf.ndim < 2:
                 raise ValueError(
                     f"`mask` chooses params{jax.tree_util.keystr(path)}, which is no matrix: its "
-                    f"shape is {jnp.shape(leaf)}."
+                    f"shape is {leaf.shape}."
                 )
-        return NuclearProxState(jnp.zeros((), jnp.int32))
 
-    def update(updates: Any, state: NuclearProxState, params: Any = None) -> tuple[Any, Any]:
+        if jax.tree.leaves(params):
+            jax.tree.map_with_path(check, chosen(params), params)
+        return optax.MaskedState(NuclearProxState(jnp.zeros((), jnp.int32)))
+
+    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("`nuclear_prox` needs the weights: pass `params` to `update`.")
-        one = functools.partial(_proximal_update, tau=threshold(state.steps), method=method)
-        count = jnp.asarray(optax.safe_increment(state.steps))
-        return jax.tree.map(one, updates, params), NuclearProxState(count)
+        steps = state.inner_state.steps
+        tau = threshold(steps)
+
+        def one(flag: bool, change: Any, weight: Any) -> Any:
+            moves = flag and change is not None
+            return _proximal_update(change, weight, tau, method) if moves else change
+
+        count = jnp.asarray(optax.safe_increment(steps))
+        new = jax.tree.map(one, chosen(updates), updates, params)
+        return new, optax.MaskedState(NuclearProxState(count))
 
     threshold(jnp.zeros((), jnp.int32))  # Refuse a bad number now, and not as NaN under `jit`.
-    inner = optax.GradientTransformation(init, update)
-    return optax.masked(inner, _is_matrix if mask is None else mask)
+    return optax.GradientTransformationExtraArgs(init, update)

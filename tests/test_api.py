@@ -42,7 +42,11 @@ def surface():
             yield from (f"{name}.{member.name} = {member.value}" for member in thing)
         else:
             if dataclasses.is_dataclass(thing):
-                yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
+                yield from (
+                    f"{name}.{field.name}"
+                    for field in dataclasses.fields(thing)
+                    if field.name[0] != "_"
+                )
             elif "sklearn" in name:
                 yield from arguments(name, thing)
             ours = [base for base in thing.__mro__ if base.__module__.startswith("jaxsvt")]

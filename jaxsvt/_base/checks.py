@@ -9,8 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
+
+from jaxsvt._base.arithmetic import eps, norm
+
+_HAIR = 2 * eps(np.float32)
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -69,25 +73,53 @@ def require(good: Any, values: Any, message: str) -> None:
     raise ValueError(f"{message}, but it {found}{where}.")
 
 
-def parameter(value: Any, name: str, dtype: DTypeLike, *, positive: bool = False) -> Array:
+@jax.jit
+def nan_unless(good: Array, value: Array) -> Array:
+    """Mark bad input under a trace. Compiled, the unused NaN does not trip `jax.debug_nans`."""
+    # A sum, unlike a selection, lets the NaN derivative of a failed solve reach a bad value too.
+    return value + jnp.where(good, 0, np.nan).astype(value.dtype)
+
+
+def forgiven(value: Any, beside: Any = 1.0) -> Any:
+    """`value`, with zero wherever float32 rounding can explain that it is below zero.
+
+    A schedule that falls to zero ends there. The rounding is that of one, or of the norm of the
+    array that the value stands `beside`, if that is larger. The derivative is kept.
+    """
+    if (known := concrete(value)) is not None and not (known < 0).any():
+        return value
+    if isinstance(value, np.ndarray) and not isinstance(beside, Array):
+        hair = _HAIR * max(float(np.linalg.norm(np.nan_to_num(beside, posinf=0, neginf=0))), 1)
+        return np.where((value < 0) & (value >= -hair), 0, value)
+    return _forgiven(value, beside)
+
+
+@jax.jit
+def _forgiven(value: Array, beside: Array) -> Array:
+    size = norm(jnp.where(jnp.isfinite(beside), jnp.abs(beside), 0)).astype(value.dtype)
+    hair = (value < 0) & (value >= -_HAIR * jnp.maximum(size, 1))
+    return value - lax.stop_gradient(jnp.where(hair, value, 0))
+
+
+def parameter(
+    value: Any, name: str, dtype: DTypeLike, *, positive: bool = False, beside: Any = 1.0
+) -> Array:
     """A finite scalar that is not negative. A traced one that breaks the rule becomes NaN."""
     value = as_real(value, name, dtype)
     if value.ndim:
         raise ValueError(
             f"`{name}` must be a scalar, but its shape is {value.shape}. For a batch, use `vmap`."
         )
+    value = value if positive else forgiven(value, beside)
     good = ((value > 0) if positive else (value >= 0)) & (value < np.inf)
     rule = "positive" if positive else "not negative"
     require(good, value, f"`{name}` must be finite and {rule}")
-    if not isinstance(value, Array):
-        return jnp.asarray(value)
-    # A sum, unlike a selection, lets the NaN derivative of a failed solve reach a bad value too.
-    return value + jnp.where(good, 0, np.nan).astype(value.dtype)
+    return nan_unless(good, value) if isinstance(value, Array) else jnp.asarray(value)
 
 
-def optional(value: Any, name: str, dtype: DTypeLike, *, positive: bool = False) -> Array | None:
+def optional(value: Any, name: str, dtype: DTypeLike, **rules: Any) -> Array | None:
     """A `parameter` that may be left out."""
-    return None if value is None else parameter(value, name, dtype, positive=positive)
+    return None if value is None else parameter(value, name, dtype, **rules)
 
 
 def check_count(value: Any, name: str, least: int) -> int:

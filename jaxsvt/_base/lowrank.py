@@ -1,6 +1,6 @@
 """Matrices held as factors."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jaxtyping import Float, Int
 from jaxsvt._base.arithmetic import matmul, sqrt, tmatmul
 from jaxsvt._base.checks import as_array, check_fits, check_indices
 from jaxsvt._base.tree import Tree
+
+X = TypeVar("X", bound="Factored")
 
 
 class Factored(Tree):
@@ -114,6 +116,19 @@ class Product(Factored):
 
     def factors(self) -> tuple[Array, Array]:
         return self.left, self.right
+
+
+def balanced(x: LowRank, unit: Array) -> tuple[Array, Array]:
+    """Factors of `x / unit` that share its singular values equally."""
+    root = sqrt(x.s / unit)
+    return x.u * root, x.v * root
+
+
+def zero_unless(condition: Array, x: X) -> X:
+    """`x`, or the zero matrix in its form. Singular vectors stay."""
+    if isinstance(x, LowRank):
+        return x.replace(s=jnp.where(condition, x.s, 0))
+    return jax.tree.map(lambda factor: jnp.where(condition, factor, 0), x)
 
 
 def combine(a: ArrayLike, x: Factored, b: ArrayLike, y: Factored) -> Product:

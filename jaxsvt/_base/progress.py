@@ -1,6 +1,9 @@
 """The progress bar, for a terminal or a notebook."""
 
+from collections.abc import Callable
 from typing import Any
+
+Progress = bool | Callable[[int, float], None]
 
 # No time is forecast: a run nearly always ends well before its last allowed step.
 _LOOK = dict(bar_format="{desc} [{bar}] {n}/{total}{postfix}", ascii=" #", miniters=0)
@@ -27,3 +30,22 @@ class Bar:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+class _Terminal:
+    """The report behind a solver's `progress=True`. There is one, so calls share compiled code."""
+
+    def __init__(self) -> None:
+        self.open(0)
+
+    def open(self, total: int) -> None:
+        self._bar, self._total = Bar("jaxsvt"), total
+
+    def __call__(self, step: int, error: float) -> None:
+        self._bar.update(step, max(step, self._total), error)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+TERMINAL = _Terminal()

@@ -39,28 +39,33 @@ def differentiate_as(smooth: Callable[..., Any]) -> Callable[[F], F]:
 
 
 @jax.custom_jvp
-def nan_derivative(value: Array, failed: Array, inputs: Any) -> Array:
-    """`value`, but if `failed` its derivative in `inputs` is NaN.
+def nan_derivative(tree: Any, failed: Array, inputs: Any) -> Any:
+    """`tree`, but if `failed` the derivative in `inputs` of each of its arrays is NaN.
 
     A zero tangent or cotangent stays zero, so masking a failed member out of a loss protects the
     gradient of parameters that the batch shares.
     """
-    return value
+    return tree
 
 
-def _nan_derivative_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (value, failed, inputs), (slope, _, moved) = primals, tangents
+def _nan_derivative_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (tree, failed, inputs), (slopes, _, moved) = primals, tangents
+    sums = [jnp.sum(a) for a in jax.tree.leaves(moved) if _moves(a)]
 
     def alarm(_: Any, a: Array) -> Array:
         return jnp.where(failed & (a != 0), jnp.nan, jnp.zeros_like(a))
 
-    if isinstance(slope, SymbolicZero):
-        slope = jnp.zeros_like(value)
-    if sums := [jnp.sum(a).astype(value.dtype) for a in jax.tree.leaves(moved) if _moves(a)]:
+    def one(value: Array, slope: Any) -> Array:
+        if isinstance(slope, SymbolicZero):
+            slope = jnp.zeros_like(value)
+        if not sums:
+            return slope
+        total = functools.reduce(jnp.add, (a.astype(value.dtype) for a in sums))
         # A linear solve is the one place where JAX lets a tangent be compared with zero.
-        total = jnp.broadcast_to(functools.reduce(jnp.add, sums), value.shape)
-        slope += lax.custom_linear_solve(lambda a: a, total, alarm, alarm)
-    return nan_derivative(value, failed, inputs), slope
+        spread = jnp.broadcast_to(total, value.shape)
+        return slope + lax.custom_linear_solve(lambda a: a, spread, alarm, alarm)
+
+    return nan_derivative(tree, failed, inputs), jax.tree.map(one, tree, slopes)
 
 
 nan_derivative.defjvp(_nan_derivative_jvp, symbolic_zeros=True)

@@ -1,10 +1,12 @@
 """Frozen pytrees, and the few operations on whole trees that the package needs."""
 
 import dataclasses
+import functools
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxsvt._base.stored import Stored
@@ -14,11 +16,24 @@ T = TypeVar("T")
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Tree(Stored):
-    """Base class that makes its subclasses frozen dataclasses and registered pytrees."""
+    """Base class that makes its subclasses frozen dataclasses and registered pytrees.
+
+    A subclass that defines `_leaves` gives its children itself, by name and in the fields' order.
+    """
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
-        jax.tree_util.register_dataclass(cls)
+        if not (leaves := vars(cls).get("_leaves")):
+            jax.tree_util.register_dataclass(cls)
+            return
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda tree: (
+                [(jax.tree_util.GetAttrKey(k), v) for k, v in leaves(tree).items()],
+                None,
+            ),
+            lambda _, children: cls(*children),
+        )
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with the given fields changed."""
@@ -42,6 +57,19 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 def equal(a: T, b: T) -> Array:
     """Whether two trees of one structure hold the same numbers."""
     return jnp.all(jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, a, b))))
+
+
+scale = optax.tree.scale
+add_scaled = optax.tree.add_scale
+
+
+def times(a: T, b: T) -> T:
+    return jax.tree.map(jnp.multiply, a, b)
+
+
+def inner(a: T, b: T) -> Array:
+    """The inner product of two trees, as sums that XLA can fuse."""
+    return functools.reduce(jnp.add, map(jnp.sum, jax.tree.leaves(times(a, b))))
 
 
 def float_leaves(tree: Any) -> list[Array]:

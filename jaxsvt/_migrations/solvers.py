@@ -2,13 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxsvt._base import closure, lowrank, operands
-from jaxsvt._migrations.tools import Moved
+from jaxsvt._base.stored import Fields
+from jaxsvt._migrations.tools import Gone, Moved, upgrade
+from jaxsvt._problems import Scales
 from jaxsvt._problems.packing import Segments
 from jaxsvt._solvers.constraints import cones, kinds
 from jaxsvt._solvers.engine import solution
-from jaxsvt._solvers.methods import alm, asvt, bregman, certificate, fpc, fpca, solve
-from jaxsvt._solvers.steps import ascent, multipliers, proximal
+from jaxsvt._solvers.engine.offsets import NO_OFFSETS
+from jaxsvt._solvers.methods import alm, asvt, bregman, certificate, fpc, fpca
+from jaxsvt._solvers.steps import acceleration, ascent, descent, multipliers, proximal
+from jaxsvt._solvers.steps.precision import Lull
 
 
 def _from(module: Any, names: str) -> dict[str, Any]:
@@ -21,7 +27,11 @@ MOVED: Moved = {
     "jaxsvt._operands": _from(operands, "Dense Sum"),
     "jaxsvt._problems.packing": {"Side": Segments},
     "jaxsvt._solvers.alm": _from(alm, "ALMState"),
-    "jaxsvt._solvers.ascent": _from(ascent, "SVTState Acceleration Watch"),
+    "jaxsvt._solvers.ascent": {
+        "SVTState": ascent.SVTState,
+        "Acceleration": acceleration.Accelerated,
+        "Watch": Gone,
+    },
     "jaxsvt._solvers.asvt": _from(asvt, "ASVTState"),
     "jaxsvt._solvers.bregman": _from(bregman, "BregmanState"),
     "jaxsvt._solvers.certificate": _from(certificate, "Certificate"),
@@ -31,8 +41,37 @@ MOVED: Moved = {
     ),
     "jaxsvt._solvers.fpc": _from(fpc, "FPCState"),
     "jaxsvt._solvers.fpca": _from(fpca, "FPCAState"),
-    "jaxsvt._solvers.multipliers": _from(multipliers, "Inner"),
+    "jaxsvt._solvers.multipliers": {"Inner": multipliers.Multipliers},
     "jaxsvt._solvers.proximal": _from(proximal, "Momentum"),
     "jaxsvt._solvers.solution": _from(solution, "Solution Status"),
-    "jaxsvt._solvers.solve": _from(solve, "SolveState"),
+    "jaxsvt._solvers.solve": _from(descent, "SolveState"),
 }
+
+
+@upgrade(1, Scales)
+def _scales(fields: Fields) -> Fields:
+    return fields | {"mark": np.zeros_like(fields["size"])}
+
+
+@upgrade(1, solution.Solution)
+def _solution(fields: Fields) -> Fields:
+    return fields | {"_widest": None}
+
+
+@upgrade(1, ascent.SVTState)
+def _svt(fields: Fields) -> Fields:
+    rule, watch = fields.pop("control"), fields.pop("watch")
+    if watch is not None:
+        rule = acceleration.Recovering(**vars(rule), **vars(watch))
+    return fields | {"rule": ascent.Paper() if rule is None else rule}
+
+
+@upgrade(1, fpc.FPCState)
+def _fpc(fields: Fields) -> Fields:
+    return fields | {"lull": Lull.at(fields["x"], np.zeros_like(fields["mu"]))}
+
+
+@upgrade(1, descent.SolveState)
+def _solve(fields: Fields) -> Fields:
+    # With no `y` it warm-starts as the state of another method does: from `x`, at the right stage.
+    return fields | {"y": None, "model": NO_OFFSETS, "offsets": None}

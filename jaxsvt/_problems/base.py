@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsvt._base.arithmetic import norm, sqrt, unit_of
-from jaxsvt._base.checks import concrete, require
+from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom, sqrt, unit_of
+from jaxsvt._base.checks import concrete, forgiven, nan_unless, require
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.tree import Tree
@@ -24,6 +24,14 @@ class Scales(Tree):
     count: Array  # The number of observations.
     peak: Array  # ‖A‖²
     mean: Array  # The mean eigenvalue of A*A: the observed fraction, if there are no weights.
+    mark: Array  # A checksum of the data, of about the size of one observation in `unit`.
+
+    def matches(self, other: "Scales") -> Array:
+        """Whether these are of the same data, up to rounding. A `mark` of zero is unknown."""
+        close = 64 * eps(self.size.dtype)
+        ours, theirs = (jnp.stack([s.size, s.count, s.peak, s.mean]) for s in (self, other))
+        alike = jnp.allclose(ours, theirs, rtol=close, atol=0)
+        return alike & ((other.mark == 0) | jnp.isclose(self.mark, other.mark, close, close))
 
     def norm(self, y: Array) -> Array:
         """The norm of an array that is in the data's units."""
@@ -67,7 +75,11 @@ class Problem(Tree, abc.ABC):
 
     def scales(self) -> Scales:
         unit = unit_of(self.b)
-        return Scales(unit, norm(self.b, unit), *self._spectrum())
+        count, peak, mean = self._spectrum()
+        left, right = jnp.split(pseudorandom(sum(self.shape), 1, self.dtype), [self.shape[0]])
+        mark = jnp.sum(left * self.adjoint(self.b * (1 / unit)).dot(right))
+        mark = lax.stop_gradient(divide(mark, sqrt(count * peak)))
+        return Scales(unit, norm(self.b, unit), count, peak, mean, mark)
 
     def triplets(self) -> Triplets | None:
         """Rows, columns, values and weights on the host, if single entries are observed."""
@@ -162,6 +174,7 @@ def weigh(values: Any, weights: Any, name: str) -> tuple[Any, Any]:
     if weights.dtype == bool:
         observed, sound, root = weights, True, weights.astype(values.dtype)
     else:
+        weights = forgiven(weights, xp.max(xp.where(xp.isfinite(weights), weights, 0)))
         sound = xp.isfinite(weights) & (weights >= 0)
         require(sound, weights, f"Each weight in `{name}` must be finite and not negative")
         observed = sound & (weights > 0)
@@ -173,4 +186,4 @@ def weigh(values: Any, weights: Any, name: str) -> tuple[Any, Any]:
         raise ValueError("Nothing is observed: `values` needs at least one known entry.")
     # Masking before the product keeps what is unobserved out of the gradient too.
     b = root * xp.where(observed & finite, values, 0)
-    return (b if on_host else jnp.where(good & sound, b, jnp.nan)), root
+    return (b if on_host else nan_unless(good & sound, b)), root

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom
-from jaxsvt._base.checks import as_real, check_shape, concrete, require
+from jaxsvt._base.checks import as_real, check_shape, concrete, nan_unless, require
 from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Dense
@@ -115,4 +115,4 @@ def linear(fn: Callable[[Array], Array], b: ArrayLike, shape: tuple[int, int]) -
             "`fn` is not linear, or not finite: fn(a X + Y) differs from a fn(X) + fn(Y) on a "
             "random test. Move any constant term into `b`."
         )
-    return problem.with_b(problem.b + jnp.where(good, 0, jnp.nan).astype(problem.dtype))
+    return problem.with_b(nan_unless(good, problem.b))

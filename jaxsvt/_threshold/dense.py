@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
 from jaxsvt._base.arithmetic import dagger, finite_or_zero, matmul
-from jaxsvt._base.checks import as_array, as_real, check_shape, require, working_dtype
+from jaxsvt._base.checks import as_array, as_real, check_shape, forgiven, require, working_dtype
 from jaxsvt._base.lapack import svd
 from jaxsvt._base.tangents import differentiate_as, nan_derivative
 from jaxsvt._threshold.derivative import mean_gram
@@ -77,7 +77,7 @@ def _matrices(y: ArrayLike, name: str) -> Any:
 
 def _checked(y: ArrayLike, tau: ArrayLike, method: str, hard: bool) -> Array:
     array = _matrices(y, "y")
-    level = as_real(tau, "tau", jnp.finfo(array.dtype).dtype)
+    level = forgiven(as_real(tau, "tau", jnp.finfo(array.dtype).dtype), array)
     require(level >= 0, level, "`tau` must not be negative or NaN")
     try:
         batch = jnp.broadcast_shapes(array.shape[:-2], level.shape)

@@ -36,6 +36,10 @@ def implicit(
     """
 
     def tangent_solve(jacobian: Callable[[Z], Z], rhs: Z) -> Z:
+        # JAX transposes a linear solve only if every leaf of `rhs` moves. If just one input is
+        # differentiated some may not, so each gets a zero that depends on all of them.
+        zero = 0 * sum(jnp.sum(leaf) for leaf in jax.tree.leaves(rhs))
+        rhs = jax.tree.map(lambda leaf: leaf + zero, rhs)
         return lax.custom_linear_solve(jacobian, rhs, solve, transposed, transposed is None)
 
     return lax.custom_root(equations, root, lambda _, known: known, tangent_solve)

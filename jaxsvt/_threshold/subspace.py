@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsvt._base.arithmetic import (
     column_norms,
@@ -39,6 +39,10 @@ class Room(NamedTuple):
     last: bool  # There is no larger room to move to.
     newton: bool  # No SVD is taken, so iterates are plain products of factors.
 
+    @property
+    def thresholding(self) -> str:
+        return "newton" if self.newton else "svd"
+
 
 class Search(Tree):
     """What one thresholding hands to the next, and what it found."""
@@ -56,6 +60,13 @@ class Search(Tree):
         zero = jnp.zeros((), dtype)
         basis = pseudorandom(n, room.width, dtype) / n**0.5
         return cls(basis, jnp.int32(0), jnp.array(False), zero, zero, jnp.int32(room.limit), room)
+
+    def stirred(self, first: ArrayLike = 0) -> "Search":
+        """With a little noise in the columns from `first` on, so that they have no blind spot."""
+        n, width = self.basis.shape
+        dither = pseudorandom(n, width, self.basis.dtype) * (0.1 / n**0.5)
+        spare = jnp.arange(width, dtype=jnp.int32) >= first
+        return self.replace(basis=self.basis + jnp.where(spare, dither, 0))
 
     def zeros(self, m: int) -> Factored:
         """The zero matrix, in the form that `shrink` returns."""
@@ -94,14 +105,14 @@ def shrink(
         q, core, p = _project(y, search.basis)
     known = _, sigma, turn = svd(core)
     # A component at the level of rounding error is none, however low the threshold.
-    above = sigma > jnp.maximum(tau, 8 * eps(sigma.dtype) * sigma[0])
+    level = jnp.maximum(lax.stop_gradient(tau), 8 * eps(sigma.dtype) * sigma[0])
+    above = sigma > level
     if most is not None:
         above &= jnp.arange(room.width, dtype=most.dtype) < most
     keep = above & (jnp.arange(room.width) < room.limit)
     x = truncate(core, 0 * tau if hard else tau, known, keep)
     u, s, v = x.u[:, : room.limit], x.s[: room.limit], x.v[:, : room.limit]
     rank = jnp.sum(keep, dtype=jnp.int32)
-    level = lax.stop_gradient(tau)
     nearest = jnp.append(sigma, jnp.zeros(1, s.dtype))[rank]
     if room.exact:
         basis, error = turn, jnp.zeros_like(nearest)
@@ -141,12 +152,14 @@ def decompose(x: Factored, rank: Array) -> LowRank:
     if isinstance(x, LowRank):
         return x
     left, right = x.factors()
-    q, p = orthonormalize(left), orthonormalize(right)
-    core = matmul(matmul(q.T, left), matmul(right.T, p))
+    thin = left.shape[1] < min(x.shape)
+    if thin:
+        q, p = orthonormalize(left), orthonormalize(right)
+    core = matmul(matmul(q.T, left), matmul(right.T, p)) if thin else x.dense()
     known = svd(core)
     keep = (jnp.arange(len(known[1]), dtype=rank.dtype) < rank) & (known[1] > 0)
     small = truncate(core, jnp.zeros((), core.dtype), known, keep)
-    return LowRank(matmul(q, small.u), small.s, matmul(p, small.v))
+    return LowRank(matmul(q, small.u), small.s, matmul(p, small.v)) if thin else small
 
 
 def spectral_norm(a: Array, squarings: int) -> Array:

@@ -6,18 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxsvt._base.arithmetic import sqrt, unit_of
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Operand, Sum
-from jaxsvt._base.tree import Tree, static
+from jaxsvt._base.tree import Tree, add_scaled, inner, scale, static
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.constraints.kinds import Constraint, Curved, Equal
-from jaxsvt._solvers.derivatives.krylov import add_scaled, inner
-
-scale = optax.tree.scale
 
 
 def length(tree: Any, scales: Scales) -> Array:
@@ -35,7 +31,7 @@ class Cones(Tree):
 
     parts: tuple[Constraint, ...]
     weights: tuple[Array, ...]  # Each slack is multiplied by its weight.
-    method: str = static()  # How a projection thresholds.
+    thresholding: str = static()  # How a projection does it.
 
     @property
     def is_equality(self) -> bool:
@@ -68,7 +64,7 @@ class Cones(Tree):
         """
         moved = add_scaled(y, delta, slack)
         new = self._join(
-            part._project(dual, delta * w, self.method) for part, w, dual in self._each(moved)
+            part._project(dual, delta * w, self.thresholding) for part, w, dual in self._each(moved)
         )
         return new, jax.tree.map(lambda g, a, b: g + (a - b) / delta, slack, new, moved)
 

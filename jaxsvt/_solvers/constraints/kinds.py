@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, norm
-from jaxsvt._base.checks import as_real, check_fits, parameter, require
+from jaxsvt._base.checks import as_real, check_fits, forgiven, nan_unless, parameter, require
 from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Dense, Operand
@@ -35,7 +35,7 @@ class Constraint(Tree):
         """The gradient of `-⟨y, slack⟩` in `X`."""
         return problem.adjoint(y)
 
-    def _project(self, y: Any, delta: Array, method: str) -> Any:
+    def _project(self, y: Any, delta: Array, thresholding: str) -> Any:
         """Bring `y` back after a step of size `delta`."""
         return y
 
@@ -55,7 +55,7 @@ class Equal(Constraint):
 class AtLeast(Constraint):
     """`A(X) >= b`."""
 
-    def _project(self, y: Array, delta: Array, method: str) -> Array:
+    def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
         return project_orthant(y)
 
 
@@ -70,10 +70,10 @@ class Box(Constraint):
 
     def _bind(self, problem: Problem) -> "Box":
         given = jnp.asarray(as_real(self.tolerance, "tolerance", problem.dtype))
-        bound = problem.align(given, "tolerance")
+        bound = forgiven(problem.align(given, "tolerance"), problem.b)
         good = (bound >= 0) & (bound < jnp.inf)
         require(good.all(), bound.min(), "`tolerance` must be finite and not negative")
-        return Box(bound + jnp.where(good, 0, jnp.nan).astype(bound.dtype))
+        return Box(nan_unless(good, bound))
 
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> tuple[Array, Array]:
         lifted = problem.lift(residual)
@@ -82,7 +82,9 @@ class Box(Constraint):
     def _pull(self, y: tuple[Array, Array], x: Factored, problem: Problem) -> Operand:
         return problem.adjoint(problem.lower(y[0] - y[1]))
 
-    def _project(self, y: tuple[Array, Array], delta: Array, method: str) -> tuple[Array, Array]:
+    def _project(
+        self, y: tuple[Array, Array], delta: Array, thresholding: str
+    ) -> tuple[Array, Array]:
         return project_orthant(y[0]), project_orthant(y[1])
 
     def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
@@ -95,7 +97,7 @@ class Ball(Constraint):
     radius: Any
 
     def _bind(self, problem: Problem) -> "Ball":
-        return Ball(parameter(self.radius, "radius", problem.dtype))
+        return Ball(parameter(self.radius, "radius", problem.dtype, beside=problem.b))
 
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> tuple[Array, Array]:
         return residual, -self.radius
@@ -103,7 +105,9 @@ class Ball(Constraint):
     def _pull(self, y: tuple[Array, Array], x: Factored, problem: Problem) -> Operand:
         return problem.adjoint(y[0])
 
-    def _project(self, y: tuple[Array, Array], delta: Array, method: str) -> tuple[Array, Array]:
+    def _project(
+        self, y: tuple[Array, Array], delta: Array, thresholding: str
+    ) -> tuple[Array, Array]:
         return project_second_order_cone(*y)
 
 
@@ -114,7 +118,7 @@ class SpectralBall(Constraint):
 
     def _bind(self, problem: Problem) -> "SpectralBall":
         _check_dense(problem, "SpectralBall")
-        return SpectralBall(parameter(self.radius, "radius", problem.dtype))
+        return SpectralBall(parameter(self.radius, "radius", problem.dtype, beside=problem.b))
 
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> Array:
         return problem.adjoint(residual).dense()
@@ -122,8 +126,8 @@ class SpectralBall(Constraint):
     def _pull(self, y: Array, x: Factored, problem: Problem) -> Operand:
         return problem.adjoint(problem.apply_dense(y))
 
-    def _project(self, y: Array, delta: Array, method: str) -> Array:
-        return threshold_one(y, delta * self.radius, method, False)
+    def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
+        return threshold_one(y, delta * self.radius, thresholding, False)
 
     def _cost(self, y: Array) -> Array:
         return self.radius * nuclear_norm(y)
@@ -159,7 +163,7 @@ class Curved(Constraint):
         # JAX gives NaN for a norm at its minimum, where zero is a subgradient.
         return Dense(jnp.where(jnp.isnan(gradient), 0, -gradient))
 
-    def _project(self, y: Array, delta: Array, method: str) -> Array:
+    def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
         return project_orthant(y)
 
     def _gain(self, y: Array, x: Factored, problem: Problem, scales: Scales) -> Array:

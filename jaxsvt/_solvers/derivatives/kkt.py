@@ -1,6 +1,5 @@
 """Derivatives of the solvers that constrain `A(X)` instead of penalising its misfit."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,12 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, matmul, sqrt, unit_of
-from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._base.lowrank import LowRank, Product, balanced
+from jaxsvt._base.tree import add_scaled, scale
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.constraints.cones import Cones, scale
+from jaxsvt._solvers.constraints.cones import Cones
 from jaxsvt._solvers.constraints.kinds import Equal
-from jaxsvt._solvers.derivatives.implicit import balanced, choose, isolated, penalised, spoil
-from jaxsvt._solvers.derivatives.krylov import add_scaled, least_squares
+from jaxsvt._solvers.derivatives.krylov import least_squares
+from jaxsvt._solvers.derivatives.penalised import isolated, penalised
+from jaxsvt._solvers.engine.adjoint import Answer
+from jaxsvt._solvers.engine.narrowing import choose
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._threshold.derivative import carry_by_factors, implicit, mean_gram, untwist
 
 
@@ -54,43 +57,35 @@ def _stationary(
 
 
 def constrained(
-    x: LowRank,
-    y: Any,
-    tau: Array,
-    rho: float,
-    cones: Cones,
-    scales: Scales,
+    answer: Answer,
+    state: State,
     problem: Problem,
     tol: Array,
-) -> LowRank:
-    """`_stationary`, unless equations alone pin the answer down.
+    *,
+    y: Any,
+    tau: Array,
+    rho: float = 0.0,
+    cones: Cones | None = None,
+) -> Answer:
+    """Derivatives of a minimum of `tau‖X‖_* + ½ rho ‖X‖²`, by default subject to `A(X) = b`.
 
-    Then most changes of the data cannot be followed at this rank, and the derivative is that of
-    the least-squares fit.
+    If equations alone pin the answer down, most changes of the data cannot be followed at this
+    rank. The derivative is then that of the least-squares fit.
     """
-    general = functools.partial(
-        _stationary, y=y, tau=tau, rho=rho, cones=cones, scales=scales, problem=problem
-    )
-    fit = functools.partial(penalised, scales=scales, problem=problem, mu=0 * tol, tol=tol)
+    x, bounds = answer.x, cones or Cones((Equal(),), (jnp.ones_like(tau),), "svd")
+
+    def general(x: LowRank) -> LowRank:
+        return _stationary(x, y, tau, rho, bounds, state.scales, problem)
+
+    def fit(x: LowRank) -> LowRank:
+        return penalised(Answer(x), state, problem, 0 * tol).x
+
     # A component below the tolerance is on its way out, and would make the system near singular.
     faint = x.s <= jnp.minimum(tol, 1e-4) * x.s[0]
     clear = x.replace(s=jnp.where(faint, 0, x.s))
-    if cones.is_equality:
-        clear = choose(isolated(clear, scales, problem).astype(jnp.int32), [general, fit], clear)
+    if bounds.is_equality:
+        pinned = isolated(clear, state.scales, problem)
+        clear = choose(pinned.astype(jnp.int32), [general, fit], clear)
     else:
         clear = general(clear)
-    return clear.replace(s=clear.s + jnp.where(faint, x.s, 0))
-
-
-def least_nuclear_norm(
-    x: LowRank, y: Array, tau: Array, scales: Scales, problem: Problem, tol: Array
-) -> LowRank:
-    """Derivatives of `min tau‖X‖_*` subject to `A(X) = b`, whose multiplier is `y`."""
-    cones = Cones((Equal(),), (jnp.ones_like(tau),), "svd")
-    return constrained(x, y, tau, 0.0, cones, scales, problem, tol)
-
-
-def fixed_rank_rule(x: LowRank, state: Any, problem: Problem, options: Any, tol: Array) -> LowRank:
-    """Derivatives of the fit of this rank. If it is not unique they depend on the path: NaN."""
-    fit = penalised(x, state.scales, problem, 0 * tol, tol)
-    return spoil(fit, ~isolated(x, state.scales, problem), problem)
+    return Answer(clear.replace(s=clear.s + jnp.where(faint, x.s, 0)))

@@ -14,7 +14,9 @@ from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.batching import in_chunks, worst
 from jaxsvt._solvers.engine.meshes import while_loop
+from jaxsvt._solvers.engine.rooms import move
 from jaxsvt._solvers.engine.solution import Status
+from jaxsvt._threshold.subspace import Room
 
 RUNNING, GROWING = -1, -2
 REHEARSALS = 3  # Steps that only warm up the new columns of a wider room.
@@ -39,6 +41,38 @@ class Run(NamedTuple):
     steps: Array
     cuts: Array
     rehearsals: Array
+
+
+@jax.jit
+def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
+    """The run before its first step. `used` is the limit of the room that a warm start is from."""
+    status = jnp.where(max_steps > 0, RUNNING, int(Status.MAX_STEPS))
+    status = jnp.where(bad, int(Status.BAD_INPUT), status).astype(jnp.int32)
+    zero = jnp.int32(0)
+    return Run(state.replace(search=state.search.replace(used=used)), status, zero, zero, zero)
+
+
+@functools.partial(jax.jit, static_argnames=("room", "floor"))
+def enter(room: Room, floor: int, first: Run, before: Run | None) -> Run:
+    """The run as it enters a room; `floor` is the limit of the room before."""
+    first = move(first, room)
+    used = first.state.search.used
+    if not room.last:
+        waits = (first.status == RUNNING) & (used > room.limit)
+        first = first._replace(status=jnp.where(waits, GROWING, first.status))
+    run = first
+    if before is not None:
+        grown = before.status == GROWING
+        state = move(before.state, room)
+        before = before._replace(
+            state=state.replace(error=jnp.where(grown, jnp.inf, state.error)),
+            status=jnp.where(grown, RUNNING, before.status),
+            cuts=jnp.zeros_like(before.cuts),
+            rehearsals=jnp.zeros_like(before.cuts) + REHEARSALS,
+        )
+        run = select(used > floor, first, before)
+    used = jnp.where(run.status == RUNNING, room.limit, run.state.search.used)
+    return run._replace(state=run.state.replace(search=run.state.search.replace(used=used)))
 
 
 def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:

@@ -18,16 +18,16 @@ T = TypeVar("T")
 
 
 def on_its_mesh(run: F) -> F:
-    """Under `jit`, make `run(method, problem, ...)` create its arrays on the problem's mesh."""
+    """Under `jit`, make `run(algorithm, problem, ...)` create its arrays on the problem's mesh."""
 
     @functools.wraps(run)
-    def wrapped(method: Any, problem: Problem, *args: Any, **kwargs: Any) -> Any:
+    def wrapped(algorithm: Any, problem: Problem, *args: Any, **kwargs: Any) -> Any:
         mesh = jax.typeof(problem.b).sharding.mesh
         unset = mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty
         if unset and isinstance(jax.device_put(0), jax.core.Tracer):
             with jax.sharding.use_abstract_mesh(mesh):
-                return run(method, problem, *args, **kwargs)
-        return run(method, problem, *args, **kwargs)
+                return run(algorithm, problem, *args, **kwargs)
+        return run(algorithm, problem, *args, **kwargs)
 
     return cast(F, wrapped)
 

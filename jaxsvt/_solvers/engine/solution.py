@@ -1,16 +1,22 @@
-"""What a solver keeps between steps, and what it returns."""
+"""What a solver returns."""
 
 import enum
+import functools
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxsvt._base.checks import concrete
-from jaxsvt._base.lowrank import Factored, LowRank
+from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.tree import Tree
-from jaxsvt._problems import Scales
-from jaxsvt._threshold import Search
+from jaxsvt._solvers.engine.offsets import Offsets
+from jaxsvt._solvers.engine.rooms import move, with_columns
+from jaxsvt._solvers.engine.state import State
+from jaxsvt._threshold.subspace import Room
 
 
 class Status(enum.IntEnum):
@@ -28,6 +34,7 @@ class Status(enum.IntEnum):
     RANK_LIMIT = 2
     DIVERGED = 3
     BAD_INPUT = 4
+    PRECISION_LIMIT = 5
 
 
 _ADVICE = {
@@ -43,33 +50,24 @@ _ADVICE = {
         "An observed value is not finite, nothing is observed, or a weight or parameter is "
         "negative. Call outside `jit` and `vmap` for an error that names the cause."
     ),
+    Status.PRECISION_LIMIT: (
+        "The penalty is too small for the precision of the data. Subtract their mean, raise `mu`, "
+        "or use float64."
+    ),
 }
 
 
-class State(Tree):
-    """What the state of every method holds. Change a field with `state.replace(name=value)`.
-
-    Attributes:
-        x: The iterate: a `LowRank`, or under `method="newton"` plain factors with `.dense()`.
-        search: The subspace that warm-starts the next thresholding. `search.cut` is true if the
-            last one had to drop a component above the threshold.
-        scales: Sizes of the data and the operator.
-        residual: `‖b - A(x)‖ / ‖b‖`.
-        error: The method's measure of convergence, which a solver compares with `tol`.
-    """
-
-    x: Factored
-    search: Search
-    scales: Scales
-    residual: Array
-    error: Array
+@functools.partial(jax.jit, static_argnames="room")
+def _widened(x: LowRank, state: State, room: Room) -> tuple[LowRank, State]:
+    model, _ = state.beside()
+    return with_columns(x, min(room.limit + sum(model.sides), *x.shape)), move(state, room)
 
 
 class Solution(Tree):
     """The result of a solver.
 
     Attributes:
-        x: The completed matrix. It is zero if the input was bad.
+        x: The completed matrix, offsets included. It is zero if the input was bad.
         steps: Steps taken in this call.
         residual: `‖b - A(x)‖ / ‖b‖`.
         status: A `Status` code.
@@ -81,6 +79,20 @@ class Solution(Tree):
     residual: Float[Array, ""]
     status: Int[Array, ""]
     state: State
+    _widest: Room | None = None  # The room that a trace would have ended in, if this is narrower.
+
+    def _leaves(self) -> dict[str, Any]:
+        """As a pytree it has the shapes of a traced solution, so it can seed a loop's carry."""
+        leaves = dict(vars(self))
+        if room := leaves.pop("_widest"):
+            leaves["x"], leaves["state"] = _widened(self.x, self.state, room)
+        return {name: leaves[name] for name in ("x", "steps", "residual", "status", "state")}
+
+    @property
+    def offsets(self) -> Offsets:
+        """`(mean, a, c)`, of shapes `()`, `(m,)` and `(n,)`. What was not fitted is zero."""
+        rows, cols = (jnp.zeros_like(side[..., 0]) for side in (self.x.u, self.x.v))
+        return self.state.beside()[1] or Offsets(jnp.zeros_like(self.residual), rows, cols)
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -4,28 +4,29 @@ Eliminating their `E` leaves `X ← D_{δ/μ}(X + δ A*(r + y/μ))` and `y ← y
 is their iteration, and with `δ = 1/‖A‖²` it serves every linear problem.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, unit_of
+from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.checks import optional
-from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select, static
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.kkt import least_nuclear_norm
-from jaxsvt._solvers.engine.driver import (
-    Algorithm,
-    Init,
-    Progress,
-    check_problem,
-    initial_state,
-    run,
-)
-from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.derivatives.kkt import constrained
+from jaxsvt._solvers.engine.adjoint import Answer
+from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.guard import Guard, by_strain
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.proximal import first_step_size, optimality, proximal_step
 from jaxsvt._threshold import probe
+
+_GUARD, _LIMITS = Guard(failed=1.0, strained=0.7, measured=True), (2.0, 1.1, 0.0)
 
 
 class ALMState(State):
@@ -48,8 +49,10 @@ def _start(problem: Problem, mu: Array | None, blank: State) -> ALMState:
     return ALMState(**shared, y=jnp.zeros_like(problem.b), mu=mu, delta=delta, guarded=guarded)
 
 
-def _resume(fresh: ALMState, earlier: ALMState) -> ALMState:
-    return earlier.replace(mu=fresh.mu, delta=earlier.delta if fresh.guarded else fresh.delta)
+def _resume(fresh: ALMState, earlier: ALMState, same: Array) -> ALMState:
+    return earlier.replace(
+        mu=fresh.mu, delta=select(same & fresh.guarded, earlier.delta, fresh.delta)
+    )
 
 
 @jax.jit
@@ -72,14 +75,13 @@ def alm_step(state: ALMState, problem: Problem) -> ALMState:
         return new
     safe = divide(1, scales.peak)
     strain = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
-    refused = (strain > 2) & (delta > safe)
-    shorter = jnp.maximum(jnp.where(refused, 1 / unit_of(strain), 0.7) * delta, safe)
-    new = select(refused, state.replace(error=jnp.ones_like(error)), new)
-    return new.replace(delta=jnp.where(strain > 1.1, shorter, delta))
+    signs = by_strain(strain, delta, safe, _LIMITS)
+    new = select(signs.failed, state.replace(error=jnp.ones_like(error)), new)
+    return new.replace(delta=_GUARD.adjust(delta, signs, safe, delta))
 
 
-def _rule(x: LowRank, state: ALMState, problem: Problem, mu: Array | None, tol: Array) -> LowRank:
-    return least_nuclear_norm(x, state.y, jnp.ones_like(tol), state.scales, problem, tol)
+def _rule(answer: Answer, state: ALMState, problem: Problem, _: Any, tol: Array) -> Answer:
+    return constrained(answer, state, problem, tol, y=state.y, tau=jnp.ones_like(tol))
 
 
 _ALM = Algorithm(_start, alm_step, _resume, _rule)
@@ -134,4 +136,15 @@ def alm(
     options = _mu(problem, mu)
     if tol is None:
         tol = 1e-7 if problem.dtype == jnp.float64 else 2e-5
-    return run(_ALM, problem, options, tol, max_steps, max_rank, init, grad, progress, method)
+    return run(
+        _ALM,
+        problem,
+        options,
+        tol=tol,
+        max_steps=max_steps,
+        max_rank=max_rank,
+        init=init,
+        grad=grad,
+        progress=progress,
+        method=method,
+    )

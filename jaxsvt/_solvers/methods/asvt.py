@@ -8,20 +8,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, norm
-from jaxsvt._base.checks import optional, parameter
+from jaxsvt._base.checks import forgiven, optional, parameter
 from jaxsvt._base.closure import Closure, close
-from jaxsvt._base.tree import Tree, static
+from jaxsvt._base.progress import Progress
+from jaxsvt._base.tree import Tree, select, static
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.kkt import fixed_rank_rule
-from jaxsvt._solvers.engine.driver import (
-    Algorithm,
-    Init,
-    Progress,
-    check_problem,
-    initial_state,
-    run,
-)
-from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.derivatives.penalised import fixed_rank_rule
+from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.proximal import (
     Momentum,
     Step,
@@ -48,22 +44,26 @@ class ASVTState(State):
     y: Array | None  # The sum of the residuals, in the printed form.
 
 
-class _Options(Tree):
+class _ASVTOptions(Tree):
     schedule: Closure | None
     delta: Array | None
     printed: bool = static()
 
 
-def _start(problem: Problem, options: _Options, blank: State) -> ASVTState:
+def _scheduled(schedule: Closure, count: Array, problem: Problem) -> Array:
+    return forgiven(schedule(count), problem.b)
+
+
+def _start(problem: Problem, options: _ASVTOptions, blank: State) -> ASVTState:
     scales, delta, count = blank.scales, options.delta, jnp.int32(0)
     guarded = delta is None and not options.printed
     if delta is None:
         delta = first_step_size(problem, scales) if guarded else divide(1, scales.peak)
     top, search = probe(problem.adjoint(problem.b), blank.search)
     if options.schedule is None:
-        tau = delta * jnp.minimum(_clutter(problem.b, problem), 0.9 * top)
+        tau = delta * jnp.minimum(_clutter(blank.misfit(problem), problem), 0.9 * top)
     else:
-        tau = options.schedule(count)
+        tau = _scheduled(options.schedule, count, problem)
     return ASVTState(
         **vars(blank.replace(search=search)),
         tau=tau,
@@ -76,9 +76,10 @@ def _start(problem: Problem, options: _Options, blank: State) -> ASVTState:
     )
 
 
-def _resume(fresh: ASVTState, earlier: ASVTState) -> ASVTState:
+def _resume(fresh: ASVTState, earlier: ASVTState, same: Array) -> ASVTState:
     delta = fresh.delta if fresh.momentum is None else earlier.delta
-    return earlier.replace(delta=delta, most=fresh.most, schedule=fresh.schedule)
+    # On other data the threshold starts afresh: what a low one lets in is never shrunk away again.
+    return select(same, earlier.replace(delta=delta, schedule=fresh.schedule), fresh)
 
 
 def _clutter(residual: Array, problem: Problem) -> Array:
@@ -124,7 +125,10 @@ def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
             problem, state, state.momentum, delta, state.tau, hard=True
         )
     count = state.count + 1
-    tau = state.schedule(count) if state.schedule else _tuned(state, step, accepted, problem)
+    if state.schedule is None:
+        tau = _tuned(state, step, accepted, problem)
+    else:
+        tau = _scheduled(state.schedule, count, problem)
     residual = jnp.where(accepted, scales.relative(scales.norm(step.residual)), state.residual)
     # Enough components fit any data, which is no recovery.
     error = jnp.where(step.search.rank > state.most, jnp.maximum(residual, 1), residual)
@@ -146,15 +150,17 @@ _ASVT = Algorithm(_start, asvt_step, _resume, fixed_rank_rule)
 
 def _options(
     problem: Problem, schedule: Schedule | None, delta: ArrayLike | None, printed: bool
-) -> _Options:
+) -> _ASVTOptions:
     check_problem(problem)
     closure = None
     if schedule is not None:
         if not callable(schedule):
             raise ValueError(f"`schedule` must be a function of the step, but it is {schedule!r}.")
-        parameter(schedule(jnp.int32(0)), "schedule(0)", problem.dtype)
+        parameter(schedule(jnp.int32(0)), "schedule(0)", problem.dtype, beside=problem.b)
         closure = close(schedule, (), problem.dtype, argument=jnp.int32)
-    return _Options(closure, optional(delta, "delta", problem.dtype, positive=True), bool(printed))
+    return _ASVTOptions(
+        closure, optional(delta, "delta", problem.dtype, positive=True), bool(printed)
+    )
 
 
 def asvt_init(
@@ -208,4 +214,15 @@ def asvt(
     options = _options(problem, schedule, delta, printed)
     if tol is None:
         tol = 1e-7 if problem.dtype == jnp.float64 else 1e-5
-    return run(_ASVT, problem, options, tol, max_steps, max_rank, init, grad, progress, method)
+    return run(
+        _ASVT,
+        problem,
+        options,
+        tol=tol,
+        max_steps=max_steps,
+        max_rank=max_rank,
+        init=init,
+        grad=grad,
+        progress=progress,
+        method=method,
+    )

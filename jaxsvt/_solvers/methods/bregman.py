@@ -1,5 +1,7 @@
 """Bregman iteration (Ma, Goldfarb and Chen): solve by `fpc`, add the residual back, and repeat."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,19 +9,17 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.checks import optional
-from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.progress import Progress
+from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.kkt import least_nuclear_norm
-from jaxsvt._solvers.engine.driver import (
-    Algorithm,
-    Init,
-    Progress,
-    check_problem,
-    initial_state,
-    run,
-)
-from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.derivatives.kkt import constrained
+from jaxsvt._solvers.engine.adjoint import Answer
+from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods import fpc
+from jaxsvt._solvers.steps.continuation import overall
 
 
 class BregmanState(fpc.FPCState):
@@ -31,16 +31,17 @@ class BregmanState(fpc.FPCState):
 
 def _start(problem: Problem, mu: Array | None, blank: State) -> BregmanState:
     final = jnp.zeros_like(blank.residual) if mu is None else mu
-    inner = fpc.start(problem, fpc.Options(final, None, None, None, True), blank)
+    inner = fpc.start(problem, fpc.FPCOptions(final, None, None, None, True), blank)
     if mu is None:
         inner = inner.replace(mu_final=jnp.maximum(inner.mu / 16, inner.mu_final))
     return BregmanState(**vars(inner), shift=jnp.zeros_like(problem.b), rounds=jnp.int32(0))
 
 
-def _resume(fresh: BregmanState, earlier: BregmanState) -> BregmanState:
+def _resume(fresh: BregmanState, earlier: BregmanState, same: Array) -> BregmanState:
     # The shift is a multiplier for its own penalty, and any penalty gives the same answer.
     keep = earlier.mu_final > eps(fresh.mu.dtype) * fresh.scales.size
     return earlier.replace(
+        momentum=select(same, earlier.momentum, fresh.momentum),
         mu=jnp.where(keep, earlier.mu, fresh.mu),
         mu_final=jnp.where(keep, earlier.mu_final, fresh.mu_final),
     )
@@ -60,12 +61,12 @@ def bregman_step(state: BregmanState, problem: Problem) -> BregmanState:
         shift=jnp.where(done, state.shift + residual, state.shift),
         rounds=state.rounds + done.astype(jnp.int32),
         residual=scales.relative(misfit),
-        error=lax.stop_gradient(jnp.maximum(scales.relative(misfit), new.error)),
+        error=lax.stop_gradient(jnp.maximum(scales.relative(misfit), overall(state, within))),
     )
 
 
-def _rule(x: LowRank, state: BregmanState, problem: Problem, mu: Array, tol: Array) -> LowRank:
-    return least_nuclear_norm(x, state.shift, state.mu, state.scales, problem, tol)
+def _rule(answer: Answer, state: BregmanState, problem: Problem, _: Any, tol: Array) -> Answer:
+    return constrained(answer, state, problem, tol, y=state.shift, tau=state.mu)
 
 
 _BREGMAN = Algorithm(_start, bregman_step, _resume, _rule, patience=4)
@@ -119,4 +120,15 @@ def bregman(
     options = _mu(problem, mu)
     if tol is None:
         tol = 3e-13 if problem.dtype == jnp.float64 else 3e-6
-    return run(_BREGMAN, problem, options, tol, max_steps, max_rank, init, grad, progress, method)
+    return run(
+        _BREGMAN,
+        problem,
+        options,
+        tol=tol,
+        max_steps=max_steps,
+        max_rank=max_rank,
+        init=init,
+        grad=grad,
+        progress=progress,
+        method=method,
+    )

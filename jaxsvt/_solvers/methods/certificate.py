@@ -7,19 +7,23 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, pseudorandom
+from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.operands import Operand
+from jaxsvt._base.tree import inner
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.constraints.cones import length
-from jaxsvt._solvers.engine.driver import check_problem
+from jaxsvt._solvers.engine.algorithm import check_problem
 from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods.alm import ALMState
 from jaxsvt._solvers.methods.bregman import BregmanState
 from jaxsvt._solvers.methods.fpc import FPCState
-from jaxsvt._solvers.methods.solve import SolveState
 from jaxsvt._solvers.steps.ascent import SVTState
+from jaxsvt._solvers.steps.continuation import Penalised
+from jaxsvt._solvers.steps.descent import SolveState
 from jaxsvt._threshold import Search, probe, shrink
+from jaxsvt._threshold.subspace import decompose
 
 _POWER_STEPS = 40
 
@@ -38,16 +42,9 @@ class Certificate(NamedTuple):
     violation: Array
 
 
-def _fresh(search: Search) -> Search:
-    # A little noise, so that the check does not share a blind spot with the solver's subspace.
-    n, width = search.basis.shape
-    return search.replace(
-        basis=search.basis + pseudorandom(n, width, search.basis.dtype) * (0.1 / n**0.5)
-    )
-
-
 def _top(y: Operand, search: Search) -> Array:
-    return probe(y, _fresh(search), _POWER_STEPS)[0]
+    # The check must not share a blind spot with the solver's subspace.
+    return probe(y, search.stirred(), _POWER_STEPS)[0]
 
 
 def _of_svt(x: LowRank, state: SVTState, residual: Array, problem: Problem) -> tuple[Array, ...]:
@@ -57,7 +54,7 @@ def _of_svt(x: LowRank, state: SVTState, residual: Array, problem: Problem) -> t
     # Momentum can leave the cone. The projection of a step of size zero returns to it.
     y, _ = cones.ascend(state.y, zero, 0 * one)
     pull = cones.pull(y, x, problem)
-    _, search = probe(pull, _fresh(state.search), _POWER_STEPS)
+    _, search = probe(pull, state.search.stirred(), _POWER_STEPS)
     least = jnp.sum(jnp.square(shrink(pull, state.tau, search)[0].factors()[0])) / 2
     overlap = jnp.sum(x.u * x.s * pull.dot(x.v))
     dual = optax.tree.vdot(y, slack) - cones.cost(y) + overlap - least
@@ -65,9 +62,22 @@ def _of_svt(x: LowRank, state: SVTState, residual: Array, problem: Problem) -> t
     return primal, dual, length(cones.ascend(zero, slack, one)[0], state.scales)
 
 
+def _of_penalised(
+    x: LowRank, state: Penalised, residual: Array, problem: Problem
+) -> tuple[Array, ...]:
+    mu, (model, offsets) = state.mu_final, state.beside()
+    share = divide(mu, jnp.maximum(_top(problem.adjoint(residual), state.search), mu))
+    y, ridge = share * residual, 0 * mu
+    if offsets is not None:
+        x, ridge = decompose(state.x, state.search.rank), inner(offsets, model.ridge(offsets)) / 2
+    primal = mu * x.s.sum() + jnp.sum(jnp.square(residual)) / 2 + ridge
+    # The offsets are taken to be the best for this `x`, which the residual's sums then equal.
+    dual = jnp.sum(y * (model.without(offsets, problem).b - y / 2)) + (2 - share) * share * ridge
+    return primal, dual, 0 * mu
+
+
 @jax.jit
-def _certify(solution: Solution, problem: Problem) -> Certificate:
-    x, state = solution.x, solution.state
+def _certify(x: LowRank, state: State, problem: Problem) -> Certificate:
     residual = problem.b - problem.apply(x)
     if isinstance(state, SVTState):
         primal, dual, violation = _of_svt(x, state, residual, problem)
@@ -76,10 +86,7 @@ def _certify(solution: Solution, problem: Problem) -> Certificate:
         primal, violation = x.s.sum(), state.scales.norm(residual)
         dual = divide(jnp.sum(problem.b * y), _top(problem.adjoint(y), state.search))
     elif isinstance(state, SolveState | FPCState):
-        mu = state.mu_final
-        y = residual * divide(mu, jnp.maximum(_top(problem.adjoint(residual), state.search), mu))
-        primal = mu * x.s.sum() + jnp.sum(jnp.square(residual)) / 2
-        dual, violation = jnp.sum(y * (problem.b - y / 2)), 0 * mu
+        primal, dual, violation = _of_penalised(x, state, residual, problem)
     else:
         raise ValueError("`solution` has no dual: `asvt` and `fpca` solve no convex problem.")
     return Certificate(primal, dual, primal - dual, state.scales.relative(violation))
@@ -104,4 +111,4 @@ def duality_gap(solution: Solution, problem: Problem) -> Certificate:
     check_problem(problem)
     if not isinstance(solution, Solution) or solution.x.shape != problem.shape:
         raise ValueError("`solution` must be a solver's result for this `problem`.")
-    return _certify(*lax.stop_gradient((solution, problem)))
+    return _certify(*lax.stop_gradient((solution.x, solution.state, problem)))

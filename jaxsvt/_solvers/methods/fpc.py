@@ -1,37 +1,43 @@
 """Fixed-point continuation (Ma, Goldfarb and Chen): `X ← D_δμ(X + δ A*(r))`, with `μ` falling."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide
+from jaxsvt._base.arithmetic import divide, eps
 from jaxsvt._base.checks import optional, parameter
 from jaxsvt._base.lowrank import Product
 from jaxsvt._base.operands import Sum
-from jaxsvt._base.tree import Tree, equal, select, static
+from jaxsvt._base.progress import Progress
+from jaxsvt._base.tree import Tree, select, static
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.engine.driver import (
-    Algorithm,
-    Init,
-    Progress,
-    check_problem,
-    initial_state,
-    run,
-)
-from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.derivatives.penalised import penalised
+from jaxsvt._solvers.engine.adjoint import Answer
+from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.continuation import (
     Penalised,
     first_stage,
-    judge,
+    least_penalty,
     next_stage,
-    penalised_rule,
+    overall,
     resume_stage,
 )
 from jaxsvt._solvers.steps.debias import debiased
-from jaxsvt._solvers.steps.proximal import Momentum, Step, accelerated_step, proximal_step
+from jaxsvt._solvers.steps.precision import Lull, is_recovered, is_sharp
+from jaxsvt._solvers.steps.proximal import (
+    Momentum,
+    Step,
+    accelerated_step,
+    nesterov,
+    optimality,
+    proximal_step,
+)
 from jaxsvt._threshold import Search, probe
 from jaxsvt._threshold.subspace import Room, decompose
 
@@ -46,9 +52,10 @@ class FPCState(Penalised):
     stage_steps: Array
     xtol: Array | None
     gtol: Array | None
+    lull: Lull
 
 
-class Options(Tree):
+class FPCOptions(Tree):
     mu: Array
     delta: Array | None
     xtol: Array | None
@@ -56,28 +63,27 @@ class Options(Tree):
     continuation: bool = static()
 
 
-def default_tol(problem: Problem) -> float:
-    return 1e-8 if problem.dtype == jnp.float64 else 1e-4
-
-
-def start(problem: Problem, options: Options, blank: State) -> FPCState:
+def start(problem: Problem, options: FPCOptions, blank: State) -> FPCState:
     plain = options.delta is not None
     delta = divide(1, blank.scales.mean) if options.delta is None else options.delta
     share = (0.25 if plain else 0.7) if options.continuation else 0.0
+    mu = jnp.maximum(options.mu, least_penalty(blank.scales))
     return FPCState(
-        **first_stage(problem, blank, options.mu, delta, share),
+        **first_stage(problem, blank, mu, delta, share),
         momentum=None if plain else Momentum.at_rest(blank),
         stage_steps=jnp.int32(0),
         xtol=options.xtol,
         gtol=options.gtol,
+        lull=Lull.at(blank.x, 0 * blank.residual),
     )
 
 
-def _resume(fresh: FPCState, earlier: FPCState) -> FPCState:
+def _resume(fresh: FPCState, earlier: FPCState, same: Array) -> FPCState:
     delta = fresh.delta if fresh.momentum is None else earlier.delta
-    same = equal((fresh.scales, fresh.mu_final), (earlier.scales, earlier.mu_final))
-    earlier = earlier.replace(momentum=select(same, earlier.momentum, fresh.momentum))
-    return resume_stage(fresh, earlier).replace(delta=delta, xtol=fresh.xtol, gtol=fresh.gtol)
+    same &= jnp.isclose(fresh.mu_final, earlier.mu_final, 8 * eps(delta.dtype), 0)
+    momentum, lull = select(same, (earlier.momentum, earlier.lull), (fresh.momentum, fresh.lull))
+    own: dict[str, Any] = dict(delta=delta, xtol=fresh.xtol, gtol=fresh.gtol)
+    return resume_stage(fresh, earlier).replace(momentum=momentum, lull=lull, **own)
 
 
 def _subgradient_excess(step: Step, mu: Array, problem: Problem) -> Array:
@@ -104,6 +110,22 @@ def _stage_finished(state: FPCState, step: Step, within: Array, problem: Problem
     return jnp.stack(rules).all() | (state.stage_steps + 1 >= STAGE_STEPS)
 
 
+def _past_rounding(
+    state: FPCState, step: Step, error: Array, floor: Array, problem: Problem
+) -> tuple[Lull, Array]:
+    """The error of a step. Below its rounding `floor`, that is the mean over many steps."""
+    quiet = (state.mu <= state.mu_final) & (
+        error <= jnp.where(state.lull.is_long, 4 * floor, floor)
+    )
+    beta = 0 * error if state.momentum is None else nesterov(state.momentum.age)
+    lull, length = state.lull.after(step.x, beta, quiet, state.scales.unit)
+    drift = error * divide(length, step.length + step.search.error)
+    drift = jnp.where((drift <= floor / 3000) | (error == 0), 0, jnp.minimum(error, drift))
+    error = jnp.where(quiet & (state.lull.steps >= 8), drift, error)
+    # No number of steps finds a penalty that the data's own rounding blurs.
+    return lull, jnp.where(quiet & ~is_sharp(state, problem), 0, error)
+
+
 def advance(state: S, problem: Problem) -> tuple[S, Step, Array]:
     """One step: the new state, the step itself, and its error within the stage."""
     scales, threshold = state.scales, state.delta * state.mu
@@ -115,10 +137,13 @@ def advance(state: S, problem: Problem) -> tuple[S, Step, Array]:
         momentum, delta, accepted, factor = None, state.delta, jnp.array(True), 1 / 4
     else:
         step, momentum, delta, accepted = accelerated_step(
-            problem, state, state.momentum, state.delta, threshold
+            problem, state, state.momentum, state.delta, threshold, steady=state.lull.is_long
         )
         factor = 0.7  # Larger drops let in components that only have to be removed again.
-    within, error = (jnp.where(accepted, e, jnp.maximum(e, 1)) for e in judge(state, step, problem))
+    error, floor = optimality(step, state.delta, state.mu, scales)
+    within = jnp.where(accepted, jnp.where(error <= floor, 0, error), jnp.maximum(error, 1))
+    lull, error = _past_rounding(state, step, error, floor, problem)
+    error = overall(state, jnp.where(accepted, error, jnp.maximum(error, 1)))
     mu = next_stage(state, step, accepted & _stage_finished(state, step, within, problem), factor)
     new = state.replace(
         x=step.x,
@@ -128,6 +153,7 @@ def advance(state: S, problem: Problem) -> tuple[S, Step, Array]:
         mu=mu,
         delta=delta,
         momentum=momentum,
+        lull=lull,
         stage_steps=jnp.where(mu < state.mu, 0, state.stage_steps + 1),
     )
     return new, step, within
@@ -139,7 +165,18 @@ def fpc_step(state: FPCState, problem: Problem) -> FPCState:
     return advance(state, problem)[0]
 
 
-_PLAIN = Algorithm(start, fpc_step, _resume, penalised_rule)
+def _trusted(state: FPCState, problem: Problem) -> Array:
+    misfit = state.residual * state.scales.size
+    return is_sharp(state, problem) | is_recovered(state, problem, misfit, 16)
+
+
+def _rule(
+    answer: Answer, state: FPCState, problem: Problem, options: FPCOptions, _: Array
+) -> Answer:
+    return penalised(answer, state, problem, options.mu)
+
+
+_PLAIN = Algorithm(start, fpc_step, _resume, _rule, trusted=_trusted)
 _ACCELERATED = _PLAIN._replace(patience=4)
 
 
@@ -150,11 +187,11 @@ def _options(
     xtol: ArrayLike | None,
     gtol: ArrayLike | None,
     continuation: bool,
-) -> Options:
+) -> FPCOptions:
     check_problem(problem)
     dtype = problem.dtype
-    return Options(
-        parameter(mu, "mu", dtype),
+    return FPCOptions(
+        parameter(mu, "mu", dtype, beside=problem.b),
         optional(delta, "delta", dtype, positive=True),
         optional(xtol, "xtol", dtype),
         optional(gtol, "gtol", dtype),
@@ -197,7 +234,7 @@ def fpc(
 ) -> Solution:
     """Minimise `mu‖X‖_* + ½‖A(X) - b‖²` by fixed-point continuation.
 
-    The keywords from `tol` on are those of `solve`.
+    The keywords from `max_steps` on are those of `solve`.
 
     Args:
         problem: From `masked`, `entries` or `linear`.
@@ -209,6 +246,7 @@ def fpc(
         gtol: End a stage when `‖U Vᵀ - A*(r)/mu‖₂ - 1 < gtol`. If both are given both must hold.
             A stage ends after 500 steps in any case, and `tol` alone judges the last one.
         continuation: False starts at the final penalty.
+        tol: As in `solve`. By default 3e-6 in float32 and 1e-8 in float64.
 
     Example:
         >>> import jax.numpy as jnp, jaxsvt
@@ -217,7 +255,19 @@ def fpc(
         [1.0, 3.0]
     """
     options = _options(problem, mu, delta, xtol, gtol, continuation)
-    tol = default_tol(problem) if tol is None else tol
+    if tol is None:
+        tol = 1e-8 if problem.dtype == jnp.float64 else 3e-6
     chosen = _ACCELERATED if delta is None else _PLAIN
-    solution = run(chosen, problem, options, tol, max_steps, max_rank, init, grad, progress, method)
+    solution = run(
+        chosen,
+        problem,
+        options,
+        tol=tol,
+        max_steps=max_steps,
+        max_rank=max_rank,
+        init=init,
+        grad=grad,
+        progress=progress,
+        method=method,
+    )
     return debiased(solution, problem) if debias else solution

@@ -11,19 +11,16 @@ from jaxsvt._base.arithmetic import divide, eps
 from jaxsvt._base.checks import optional, parameter
 from jaxsvt._base.lowrank import distance
 from jaxsvt._base.operands import Sum
+from jaxsvt._base.progress import Progress
+from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.kkt import fixed_rank_rule
-from jaxsvt._solvers.engine.driver import (
-    Algorithm,
-    Init,
-    Progress,
-    check_problem,
-    initial_state,
-    run,
-)
-from jaxsvt._solvers.engine.solution import Solution, State
+from jaxsvt._solvers.derivatives.penalised import fixed_rank_rule
+from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods.fpc import STAGE_STEPS
-from jaxsvt._solvers.steps.continuation import Penalised, first_stage, resume_stage
+from jaxsvt._solvers.steps.continuation import Penalised, first_stage, least_penalty, resume_stage
 from jaxsvt._solvers.steps.proximal import largest_rank, weakest
 from jaxsvt._threshold.sampled import column_weights, shrink_sampled
 
@@ -42,27 +39,27 @@ class FPCAState(Penalised):
     idle: Array
 
 
-class _Options(NamedTuple):
+class _FPCAOptions(NamedTuple):
     key: Array
     mu: Array | None
     delta: Array | None
     cutoff: Array
 
 
-def _start(problem: Problem, options: _Options, blank: State) -> FPCAState:
+def _start(problem: Problem, options: _FPCAOptions, blank: State) -> FPCAState:
     scales, zero = blank.scales, jnp.int32(0)
     delta = divide(1, scales.peak) if options.delta is None else options.delta
-    mu = 0 * delta if options.mu is None else options.mu
+    mu = jnp.maximum(0 if options.mu is None else options.mu, least_penalty(scales) / 80)
     most = largest_rank(problem, scales)
-    fields = first_stage(problem, blank, mu, delta, 0.25, floor=0.1)
+    fields = first_stage(problem, blank, mu, delta, 0.25)
     fields |= dict(k=most, most=most, rises=zero, stage_steps=zero, idle=zero)
     fields |= dict(stride=blank.error, best=blank.error)
     return FPCAState(**fields, key=options.key, cutoff=options.cutoff)
 
 
-def _resume(fresh: FPCAState, earlier: FPCAState) -> FPCAState:
+def _resume(fresh: FPCAState, earlier: FPCAState, same: Array) -> FPCAState:
     resumed = resume_stage(fresh, earlier)
-    return resumed.replace(delta=fresh.delta, most=fresh.most, cutoff=fresh.cutoff)
+    return select(same, resumed.replace(delta=fresh.delta, cutoff=fresh.cutoff), fresh)
 
 
 @jax.jit
@@ -116,15 +113,15 @@ _FPCA = Algorithm(_start, fpca_step, _resume, fixed_rank_rule)
 
 def _options(
     problem: Problem, key: Array, mu: ArrayLike | None, delta: ArrayLike | None, cutoff: ArrayLike
-) -> _Options:
+) -> _FPCAOptions:
     check_problem(problem)
     try:
         bits = jax.random.bits(key, (2,), jnp.uint32)
     except (TypeError, ValueError):
         raise ValueError(f"`key` must be one key from `jax.random.key`, not {key!r}.") from None
-    return _Options(
+    return _FPCAOptions(
         bits,
-        optional(mu, "mu", problem.dtype),
+        optional(mu, "mu", problem.dtype, beside=problem.b),
         optional(delta, "delta", problem.dtype, positive=True),
         parameter(cutoff, "cutoff", problem.dtype),
     )
@@ -182,4 +179,15 @@ def fpca(
     options = _options(problem, key, mu, delta, cutoff)
     if tol is None:
         tol = 1e-6 if problem.dtype == jnp.float64 else 3e-6
-    return run(_FPCA, problem, options, tol, max_steps, max_rank, init, grad, progress, method)
+    return run(
+        _FPCA,
+        problem,
+        options,
+        tol=tol,
+        max_steps=max_steps,
+        max_rank=max_rank,
+        init=init,
+        grad=grad,
+        progress=progress,
+        method=method,
+    )

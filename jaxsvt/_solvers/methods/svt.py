@@ -5,28 +5,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, pseudorandom, sqrt
 from jaxsvt._base.checks import optional
-from jaxsvt._base.lowrank import LowRank, Product
-from jaxsvt._base.tree import Tree, equal, select, static
+from jaxsvt._base.lowrank import Product
+from jaxsvt._base.progress import Progress
+from jaxsvt._base.tree import Tree, equal, scale, select, static
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.constraints.cones import Cones, scale
+from jaxsvt._solvers.constraints.cones import Cones
 from jaxsvt._solvers.constraints.kinds import Constraint, Equal, bind
 from jaxsvt._solvers.derivatives.kkt import constrained
-from jaxsvt._solvers.engine.driver import (
-    Algorithm,
-    Init,
-    Progress,
-    check_problem,
-    initial_state,
-    run,
-)
-from jaxsvt._solvers.engine.solution import Solution, State
-from jaxsvt._solvers.steps.ascent import Acceleration, SVTState, Watch, at_rest, dual_step
-from jaxsvt._solvers.steps.multipliers import Inner, multiplier_step
+from jaxsvt._solvers.engine.adjoint import Answer
+from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State
+from jaxsvt._solvers.steps.acceleration import Accelerated, Recovering
+from jaxsvt._solvers.steps.ascent import Paper, StepRule, SVTState
+from jaxsvt._solvers.steps.multipliers import Multipliers
 from jaxsvt._solvers.steps.proximal import first_step_size
 from jaxsvt._threshold import probe
 
@@ -34,7 +32,7 @@ Constraints = Constraint | tuple[Constraint, ...]
 _DOUBLINGS = 3
 
 
-class _Options(Tree):
+class _SVTOptions(Tree):
     tau: Array | None
     delta: Array | None
     parts: tuple[Constraint, ...]
@@ -42,7 +40,7 @@ class _Options(Tree):
     continuation: bool = static()
 
 
-def _tau(options: _Options, problem: Problem, scales: Scales) -> Array:
+def _tau(options: _SVTOptions, problem: Problem, scales: Scales) -> Array:
     """By default far above the spectral norm of the sampling error, `‖X‖ / √(entries per line)`.
 
     Exact recovery needs that. More would only cost steps and, in float32, digits.
@@ -53,14 +51,13 @@ def _tau(options: _Options, problem: Problem, scales: Scales) -> Array:
     return 25 * divide(scales.size, sqrt(scales.mean * per_line))
 
 
-def _start(problem: Problem, options: _Options, blank: State) -> SVTState:
+def _start(problem: Problem, options: _SVTOptions, blank: State) -> SVTState:
     scales, search, (m, n) = blank.scales, blank.search, problem.shape
     paper = options.delta is not None
     tau = _tau(options, problem, scales) / (2**_DOUBLINGS if options.continuation else 1)
     delta = first_step_size(problem, scales) if options.delta is None else options.delta
     one = jnp.ones_like(tau)
-    method = "newton" if search.room.newton else "svd"
-    cones = Cones(options.parts, (one,) * len(options.parts), method)
+    cones = Cones(options.parts, (one,) * len(options.parts), search.room.thresholding)
     y = optax.tree.zeros_like(cones.slack(blank.x, problem.b, problem))
     if cones.is_equality:
         # Kicking: skip the steps at which X would be zero.
@@ -72,35 +69,38 @@ def _start(problem: Problem, options: _Options, blank: State) -> SVTState:
         entry = divide(scales.size, (scales.mean * float(m * n)) ** 0.5)
         typical = Product(pseudorandom(m, 1, one.dtype) * entry, pseudorandom(n, 1, one.dtype))
         cones, y = cones.balanced(y, typical, problem, scales)
-    control: Any = None if paper else at_rest(y, delta)
+    return SVTState(
+        **vars(blank.replace(search=search)),
+        y=y,
+        tau=tau,
+        delta=delta,
+        cones=cones,
+        rule=_step_rule(options, cones, blank, y, delta),
+        noise=options.noise,
+        stages=jnp.int32(_DOUBLINGS) if options.continuation else None,
+    )
+
+
+def _step_rule(options: _SVTOptions, cones: Cones, blank: State, y: Any, delta: Array) -> StepRule:
     if cones.is_curved:
-        control = Inner(blank.x, 0 * one, one, one * jnp.inf, not paper)
-    stages = jnp.int32(_DOUBLINGS) if options.continuation else None
-    shared = vars(blank.replace(search=search))
-    own: dict[str, Any] = dict(y=y, tau=tau, delta=delta, cones=cones, control=control)
-    recovery = cones.is_equality and options.tau is None and not paper
-    watch = Watch(blank.error, jnp.int32(0)) if recovery else None
-    return SVTState(**shared, **own, noise=options.noise, stages=stages, watch=watch)
+        one = jnp.ones_like(delta)
+        return Multipliers(blank.x, 0 * one, one, one * jnp.inf, adaptive=options.delta is None)
+    if options.delta is not None:
+        return Paper()
+    recovery = cones.is_equality and options.tau is None
+    return (Recovering if recovery else Accelerated).at_rest(y, delta)
 
 
-def _resume(fresh: SVTState, earlier: SVTState) -> SVTState:
-    tau, control = fresh.tau, fresh.control
+def _resume(fresh: SVTState, earlier: SVTState, same: Array) -> SVTState:
+    tau, y = fresh.tau, earlier.rule.settled(earlier.y)
     if earlier.stages is not None:
         tau = tau * 2.0 ** (_DOUBLINGS - earlier.stages).astype(tau.dtype)
-    adaptive = control.adaptive if isinstance(control, Inner) else control is not None
-    if isinstance(control, Acceleration):
-        # What the guard learned about another problem would only hold this one back.
-        same = equal(
-            (fresh.scales, fresh.cones.parts, tau),
-            (earlier.scales, earlier.cones.parts, earlier.tau),
-        )
-        rested = at_rest(earlier.control.previous, fresh.delta)
-        earlier = select(
-            same, earlier, earlier.replace(y=rested.previous, control=rested, watch=fresh.watch)
-        )
-    return earlier.replace(
+    # What a rule learned about another problem would only hold this one back.
+    same &= equal((fresh.cones.parts, tau), (earlier.cones.parts, earlier.tau))
+    rested = earlier.replace(y=y, rule=earlier.rule.restarted(y, fresh.delta))
+    return select(same, earlier, rested).replace(
         tau=tau,
-        delta=earlier.delta if adaptive else fresh.delta,
+        delta=earlier.delta if fresh.rule.adapts else fresh.delta,
         cones=earlier.cones.replace(parts=fresh.cones.parts),
         noise=fresh.noise,
     )
@@ -112,8 +112,8 @@ def _next_stage(state: SVTState) -> SVTState:
     left, rank = state.x.factors()[0], jnp.maximum(state.search.rank, 1).astype(state.tau.dtype)
     typical = state.scales.norm(left) / jnp.sqrt(rank)
     y = scale(1 + divide(state.tau, state.tau + typical), state.y)
-    control = at_rest(y, state.delta) if isinstance(state.control, Acceleration) else state.control
-    raised = state.replace(y=y, tau=2 * state.tau, control=control, stages=state.stages - 1)
+    rule = state.rule.restarted(y, state.delta)
+    raised = state.replace(y=y, tau=2 * state.tau, rule=rule, stages=state.stages - 1)
     error = jnp.where(state.stages > 0, jnp.maximum(state.error, 1), state.error)
     return select((state.stages > 0) & (state.error < 0.03), raised, state).replace(error=error)
 
@@ -121,7 +121,7 @@ def _next_stage(state: SVTState) -> SVTState:
 @jax.jit
 def svt_step(state: SVTState, problem: Problem) -> SVTState:
     """One step from `svt_init`: threshold the dual variable, then move it along the residual."""
-    state = (multiplier_step if state.cones.is_curved else dual_step)(state, problem)
+    state = state.rule.step(state, problem)
     if state.stages is not None:
         state = _next_stage(state)
     if state.noise is not None:
@@ -136,9 +136,11 @@ def cone_step(state: SVTState, problem: Problem) -> SVTState:
     return svt_step(state, problem)
 
 
-def _rule(x: LowRank, state: SVTState, problem: Problem, options: _Options, tol: Array) -> LowRank:
+def _rule(
+    answer: Answer, state: SVTState, problem: Problem, options: _SVTOptions, tol: Array
+) -> Answer:
     tau, cones = _tau(options, problem, problem.scales()), state.cones.replace(parts=options.parts)
-    return constrained(x, lax.stop_gradient(state.y), tau, 1.0, cones, state.scales, problem, tol)
+    return constrained(answer, state, problem, tol, y=state.y, tau=tau, rho=1.0, cones=cones)
 
 
 _PAPER = Algorithm(_start, svt_step, _resume, _rule)
@@ -147,13 +149,13 @@ _GUARDED = _PAPER._replace(patience=1)
 
 def _options(
     problem: Problem, tau: Any, delta: Any, constraint: Any, noise: Any, continuation: bool
-) -> _Options:
+) -> _SVTOptions:
     check_problem(problem)
-    return _Options(
-        optional(tau, "tau", problem.dtype),
+    return _SVTOptions(
+        optional(tau, "tau", problem.dtype, beside=problem.b),
         optional(delta, "delta", problem.dtype, positive=True),
         bind(constraint, problem),
-        optional(noise, "noise", problem.dtype),
+        optional(noise, "noise", problem.dtype, beside=problem.b),
         bool(continuation),
     )
 
@@ -236,4 +238,15 @@ def svt(
         published = delta is not None and all(isinstance(part, Equal) for part in options.parts)
         tol = 1e-4 if published else 1e-6 if problem.dtype == jnp.float64 else 4e-5
     chosen = _GUARDED if delta is None else _PAPER
-    return run(chosen, problem, options, tol, max_steps, max_rank, init, grad, progress, method)
+    return run(
+        chosen,
+        problem,
+        options,
+        tol=tol,
+        max_steps=max_steps,
+        max_rank=max_rank,
+        init=init,
+        grad=grad,
+        progress=progress,
+        method=method,
+    )

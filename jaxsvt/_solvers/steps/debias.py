@@ -1,17 +1,15 @@
 """Undo the penalty's shrinkage: keep the singular vectors and refit the values."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps
-from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.lowrank import LowRank, balanced
 from jaxsvt._base.tangents import differentiate_as
-from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.implicit import balanced
-from jaxsvt._solvers.derivatives.krylov import conjugate_gradients
+from jaxsvt._base.tree import select
+from jaxsvt._problems import Problem, Scales
+from jaxsvt._solvers.derivatives.krylov import Map, shortest_solution
 from jaxsvt._solvers.engine.meshes import while_loop
 from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._threshold.derivative import carry_by_factors
@@ -30,11 +28,18 @@ def _with_own_vectors(x: LowRank, unit: Array) -> LowRank:
     return x
 
 
-@jax.jit
 def debiased(solution: Solution, problem: Problem) -> Solution:
+    x, residual = _refit(solution.x, solution.residual, solution.state.scales, problem)
+    return solution.replace(x=x, residual=residual)
+
+
+@jax.jit
+def _refit(
+    given: LowRank, before: Array, scales: Scales, problem: Problem
+) -> tuple[LowRank, Array]:
     """Minimise `‖A(U diag(s) Vᵀ) - b‖` over `s >= 0`, by an active-set method."""
-    scales = lax.stop_gradient(solution.state.scales)
-    x = _with_own_vectors(solution.x, scales.unit)
+    scales = lax.stop_gradient(scales)
+    x = _with_own_vectors(given, scales.unit)
     problem = problem.with_b(jnp.where(jnp.isfinite(problem.b), problem.b, 0))
     tol = jnp.asarray(eps(problem.dtype) ** 0.8, problem.dtype)
     kept = x.s > 0
@@ -47,7 +52,9 @@ def debiased(solution: Solution, problem: Problem) -> Solution:
             image = problem.apply(x.replace(s=jnp.where(free, s, 0)))
             return jnp.where(free, correlate(x, problem, image), s)
 
-        solve = functools.partial(conjugate_gradients, weights=jnp.ones_like(x.s), tol=tol)
+        def solve(matrix: Map, rhs: Array) -> Array:
+            return shortest_solution(matrix, rhs, lambda s: s, tol, 0 * tol)[0]
+
         rhs = jnp.where(free, correlate(x, problem, problem.b), 0)
         return lax.custom_linear_solve(normal, rhs, solve, symmetric=True)
 
@@ -65,8 +72,8 @@ def debiased(solution: Solution, problem: Problem) -> Solution:
     start = (kept, jnp.array(True), jnp.int32(0))
     free, _, _ = while_loop(lambda c: c[1] & (c[2] < 8 * len(kept)), exchange, start)
     s = jnp.maximum(fit(x, problem, free), 0)
-    s = jnp.where(kept.any(), s, solution.x.s)  # Bad input keeps its NaN derivative.
     order = jnp.argsort(-s)
     x = LowRank(x.u[:, order], s[order], x.v[:, order])
     residual = scales.relative(scales.norm(problem.b - problem.apply(x)))
-    return solution.replace(x=x, residual=jnp.where(kept.any(), residual, solution.residual))
+    # Bad input keeps its NaN derivative.
+    return select(kept.any(), (x, residual), (given, before))

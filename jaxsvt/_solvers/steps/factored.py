@@ -7,19 +7,34 @@ import optax
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide
-from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._base.lowrank import Product
+from jaxsvt._base.tree import add_scaled, inner, scale
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.implicit import balanced, factored_gradient, inverse_diagonal
-from jaxsvt._solvers.derivatives.krylov import add_scaled, inner, times
+from jaxsvt._solvers.derivatives.penalised import Unknowns, factored_gradient
 from jaxsvt._solvers.engine.meshes import while_loop
-from jaxsvt._threshold.derivative import Pair
+from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
+
+
+class Fit(NamedTuple):
+    x: Product  # Balanced: both factors carry the root of each singular value.
+    offsets: Offsets | None
+    residual: Array
+    slope: Array  # The norm of the gradient, along the matrices of this rank.
+
+
+class Stop(NamedTuple):
+    """End at this slope, at this share of the first slope, or after this many steps."""
+
+    slope: Array
+    gain: Array
+    steps: Array
 
 
 class _Descent(NamedTuple):
-    factors: Pair
+    unknowns: Unknowns
     residual: Array
-    gradient: Pair
-    direction: Pair
+    gradient: Unknowns
+    direction: Unknowns
     power: Array  # The gradient's squared norm in the preconditioner's metric.
     taken: Array
 
@@ -40,50 +55,52 @@ def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
     return lax.optimization_barrier(jnp.where(value(t) < 0, t, 0))
 
 
-def refine(
-    problem: Problem, unit: Array, x: LowRank, mu: Array, goal: Array, gain: Any, max_steps: Any
-) -> tuple[Product, Array]:
-    """Nonlinear conjugate gradients from `x`; returns the result and its residual.
+def refine(start: Fit, problem: Problem, model: OffsetModel, mu: Array, stop: Stop) -> Fit:
+    """Nonlinear conjugate gradients from `start`, on data of modest scale.
 
     The objective is a quartic along any line, so the line search is exact and every step descends.
-    It stops when the next step would move `x` by about `goal`, or by `gain` times the first.
+    The residual is updated and never formed again. Its rounding then acts as a fixed, tiny change
+    of the data, and the slope can fall far below what `b - A(x)` resolves under a large mean.
     """
-    mu, s = mu / unit, x.s / unit
-    weights = inverse_diagonal(problem, s, mu)
-    start = balanced(x, unit)
+    s = jnp.sum(jnp.square(start.x.left), axis=0)
+    # Right on average, however uneven the rows and columns are.
+    down, across = (divide(jnp.sign(s), side[:, None] * s + mu) for side in problem.coverage())
+    even_out = model.preconditioner(problem)
 
     def step(c: _Descent) -> _Descent:
-        (left, right), (dl, dr) = c.factors, c.direction
-        linear = problem.apply(Product(dl, right)) + problem.apply(Product(left, dr))
+        (left, right, _), (dl, dr, shift) = c.unknowns, c.direction
+        linear = model.observe(problem, Product(dl, right), shift) + problem.apply(
+            Product(left, dr)
+        )
         square = lax.optimization_barrier(problem.apply(Product(dl, dr)))
+        penalty = inner(c.direction, (mu * dl, mu * dr, model.ridge(shift)))
         t = _line_minimum(
             inner(c.gradient, c.direction),
-            (inner(linear, linear) + mu * inner(c.direction, c.direction)) / 2
-            - inner(c.residual, square),
+            (inner(linear, linear) + penalty) / 2 - inner(c.residual, square),
             inner(linear, square),
             inner(square, square) / 2,
         )
-        return turn(
-            c._replace(
-                factors=add_scaled(c.factors, t, c.direction),
-                residual=c.residual - t * (linear + t * square),
-            )
-        )
+        moved = add_scaled(c.unknowns, t, c.direction)
+        return turn(c._replace(unknowns=moved, residual=c.residual - t * (linear + t * square)))
 
     def turn(c: _Descent) -> _Descent:
-        gradient = factored_gradient(problem, c.factors, c.residual, mu)
-        z = times(weights, gradient)
-        power = inner(gradient, z)
+        g = factored_gradient(problem, model, c.unknowns, c.residual, mu)
+        z = down * g[0], across * g[1], even_out(g[2])
+        power = inner(g, z)
         beta = jnp.maximum(divide(power - inner(c.gradient, z), c.power), 0)
-        direction = add_scaled(optax.tree.scale(-1, z), beta, c.direction)
-        return _Descent(c.factors, c.residual, gradient, direction, power, c.taken + 1)
+        direction = add_scaled(scale(-1, z), beta, c.direction)
+        return _Descent(c.unknowns, c.residual, g, direction, power, c.taken + 1)
 
-    def move(c: _Descent) -> Array:
-        return sum(jnp.sum(jnp.square(z) * s) for z in times(weights, c.gradient))  # type: ignore[return-value]
+    def steepness(c: _Descent) -> Any:
+        # In the factors, the gradient of a faint component is faint too, however wrong it is.
+        left, right, offsets = c.gradient
+        return inner(c.gradient, (left * faint, right * faint, model.per_entry(offsets)))
 
-    zeros = optax.tree.zeros_like(start)
-    residual = problem.b / unit - problem.apply(Product(*start))
-    first = turn(_Descent(start, residual, zeros, zeros, jnp.zeros_like(mu), jnp.int32(0)))
-    enough = jnp.maximum(jnp.square(goal / unit), gain**2 * move(first))
-    last = while_loop(lambda c: (move(c) > enough) & (c.taken <= max_steps), step, first)
-    return Product(last.factors[0] * unit, last.factors[1]), last.residual * unit
+    unknowns, faint = (*start.x.factors(), start.offsets), divide(0.5, s)
+    zeros = optax.tree.zeros_like(unknowns)
+    residual = problem.b - model.observe(problem, start.x, start.offsets)
+    first = turn(_Descent(unknowns, residual, zeros, zeros, jnp.zeros_like(mu), jnp.int32(0)))
+    enough = jnp.maximum(jnp.square(stop.slope), jnp.square(stop.gain) * steepness(first))
+    last = while_loop(lambda c: (steepness(c) > enough) & (c.taken <= stop.steps), step, first)
+    left, right, offsets = last.unknowns
+    return Fit(Product(left, right), offsets, last.residual, jnp.sqrt(steepness(last)))

@@ -1,4 +1,4 @@
-"""The dual step of `svt` when a constraint is curved, so that `X` has no closed form.
+"""The rule of `svt` when a constraint is curved, so that `X` has no closed form.
 
 The step is `y ← project(y + δ slack(X))` as ever, but `X` minimises the Lagrangian at the new `y`
 and not the old: the method of multipliers, which is stable for every `δ` and so needs no bound on
@@ -14,24 +14,34 @@ from jax import Array, lax
 from jaxsvt._base.arithmetic import divide, eps
 from jaxsvt._base.lowrank import Factored, combine
 from jaxsvt._base.operands import Dense
-from jaxsvt._base.tree import Tree, select, static
+from jaxsvt._base.tree import select, static
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.constraints.cones import length, overlap
-from jaxsvt._solvers.steps.ascent import SVTState
+from jaxsvt._solvers.engine.guard import Guard, Signs
+from jaxsvt._solvers.steps.ascent import StepRule, SVTState
 from jaxsvt._solvers.steps.proximal import nesterov
 from jaxsvt._threshold import shrink
 
+_GUARD = Guard(failed=0.5, easy=1 / 0.95)
 
-class Inner(Tree):
+
+class Multipliers(StepRule):
     previous: Factored
     age: Array
     stiffness: Array  # An upper estimate of the constraints' curvature in the Lagrangian.
     slack: Array  # The length of the last dual step's direction.
     adaptive: bool = static()  # Whether `delta` and the weights are ours to change.
 
+    @property
+    def adapts(self) -> bool:
+        return self.adaptive
 
-def multiplier_step(state: SVTState, problem: Problem) -> SVTState:
-    inner, cones, scales = state.control, state.cones, state.scales
+    def step(self, state: SVTState, problem: Problem) -> SVTState:
+        return _step(self, state, problem)
+
+
+def _step(inner: Multipliers, state: SVTState, problem: Problem) -> SVTState:
+    cones, scales = state.cones, state.scales
     norm = scales.norm
 
     def force(x: Factored) -> tuple[Array, Any, Array, Array]:
@@ -70,15 +80,16 @@ def multiplier_step(state: SVTState, problem: Problem) -> SVTState:
         slow = outer & (slack > 0.5 * inner.slack) & (delta * scales.mean < 100)
         delta = jnp.where(slow, 2 * delta, delta)
         cones, y = select(outer, cones.balanced(y, x, problem, scales), (cones, y))
-    factor = jnp.where(accepted, jnp.where(curvature < kappa / 2, 0.95, 1.0), 2.0)
-    control = inner.replace(
+    # The size of the proximal step is the inverse of the stiffness.
+    signs = Signs(~accepted, ~accepted, curvature < kappa / 2, kappa)
+    rule = inner.replace(
         previous=state.x,
         age=jnp.where(accepted & (overlap(move, travel, scales) >= 0), inner.age + 1, 0),
-        stiffness=jnp.clip(kappa * factor.astype(kappa.dtype), 0.1, 1e12),
+        stiffness=1 / _GUARD.adjust(1 / kappa, signs, 1e-12, 10.0),
         slack=jnp.where(outer, slack, inner.slack),
     )
     new = state.replace(
         x=x, search=search, residual=scales.relative(scales.norm(residual)), error=error
     )
     refused = state.replace(error=jnp.where(jnp.isnan(curvature), jnp.nan, jnp.ones_like(error)))
-    return select(accepted, new, refused).replace(y=y, delta=delta, cones=cones, control=control)
+    return select(accepted, new, refused).replace(y=y, delta=delta, cones=cones, rule=rule)

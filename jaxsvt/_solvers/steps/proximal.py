@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, eps
 from jaxsvt._base.lowrank import Factored, combine, distance
 from jaxsvt._base.operands import Sum
 from jaxsvt._base.tree import Tree, select
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.engine.solution import State
+from jaxsvt._solvers.engine.guard import Guard, by_strain
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._threshold import Search, shrink
+
+_GUARD, _LIMITS = Guard(failed=0.6, easy=1.1), (1.3, 1.3, 0.7)
 
 
 class Step(NamedTuple):
@@ -86,25 +90,25 @@ def accelerated_step(
     delta: Array,
     threshold: Array,
     hard: bool = False,
+    steady: ArrayLike = False,
 ) -> tuple[Step, Momentum, Array, Array]:
     """A step with momentum and a guarded size: `(step, momentum, next δ, accepted)`.
 
-    The controls change by fixed factors only, so derivatives of unrolled steps need not pass
-    through them.
+    The momentum restarts when it overshoots, unless it is to stay `steady`.
     """
     scales, beta = state.scales, nesterov(momentum.age)
     z = combine(1 + beta, state.x, -beta, momentum.previous)
     residual = problem.b - problem.apply(z)
     step = proximal_step(problem, scales, z, residual, delta, threshold, state.search, hard)
     safe = divide(1, scales.peak)
-    accepted = (step.strain <= 1.3) | (delta <= safe)
+    signs = by_strain(step.strain, delta, safe, _LIMITS)
+    accepted = ~signs.failed
     stride = distance(*lax.stop_gradient((step.x, state.x, scales.unit)))
     # The step points against the direction of travel: the law of cosines, without the vectors.
     overshot = jnp.hypot(step.length, stride) < beta * momentum.stride
-    age = jnp.where(overshot | ~accepted, 0, momentum.age + 1)
-    factor = jnp.where(accepted, jnp.where(step.strain < 0.7, 1.1, 1.0), 0.6).astype(delta.dtype)
+    age = jnp.where(overshot & ~jnp.asarray(steady) | ~accepted, 0, momentum.age + 1)
     ceiling = jnp.where(accepted, momentum.ceiling, jnp.maximum(0.9 * delta, safe))
-    delta = jnp.clip(delta * factor, safe, ceiling)
+    delta = _GUARD.adjust(delta, signs, safe, ceiling)
     kept = state.search.replace(basis=step.search.basis)
     step = step._replace(
         x=select(accepted, step.x, state.x), search=select(accepted, step.search, kept)

@@ -1,0 +1,129 @@
+"""The Hessian of `mu‖X‖_* + ½‖A(X) - b‖²` along the matrices of one rank, and its inverse.
+
+It is written in the changes of `X` and not in those of its factors, for two reasons. Each term is
+then of the size of `A*A`, however wide the spectrum. And the terms that cancel at the minimum are
+left out, not computed: a direction in which minimisers tie has no curvature even in float32.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvt._base.arithmetic import divide, eps, matmul, sqrt, tmatmul
+from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._base.tree import Tree
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.derivatives.krylov import shortest_solution
+from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
+
+# The factors and the offsets; or a gradient in them.
+Unknowns = tuple[Array, Array, Offsets | None]
+
+
+class Change(NamedTuple):
+    """`U core Vᵀ + left Vᵀ + U rightᵀ`, with `left` at right angles to `U` and `right` to `V`."""
+
+    core: Array
+    left: Array
+    right: Array
+    offsets: Offsets | None = None
+
+
+def _outside(block: Array, basis: Array) -> Array:
+    return block - matmul(basis, tmatmul(basis, block))
+
+
+class Chart(NamedTuple):
+    """Converts between a `Change` and a change of the balanced factors `(U √s, V √s)`.
+
+    The factors can also move by `(L K, -R Kᵀ)`, which leaves `X` as it is. `K` is their gauge.
+    """
+
+    u: Array
+    s: Array
+    v: Array
+
+    @classmethod
+    def at(cls, x: LowRank, unit: Array) -> "Chart":
+        keep = (x.s > 0).astype(x.s.dtype)
+        return cls(x.u * keep, x.s / unit, x.v * keep)
+
+    @property
+    def pairs(self) -> Array:
+        """`1 / (s_i + s_j)` within the rank, and zero past it."""
+        keep = self.s > 0
+        return divide((keep & keep[:, None]).astype(self.s.dtype), self.s + self.s[:, None])
+
+    def to_factors(self, d: Change, gauge: Array) -> Unknowns:
+        root, core = sqrt(self.s), d.core * self.pairs
+        a, c = core * root + root[:, None] * gauge, core.T * root - root[:, None] * gauge.T
+        left, right = divide(d.left, root), divide(d.right, root)
+        return matmul(self.u, a) + left, matmul(self.v, c) + right, d.offsets
+
+    def from_gradient(self, gradient: Unknowns) -> tuple[Change, Array]:
+        """The transpose of `to_factors`."""
+        root, (left, right, offsets) = sqrt(self.s), gradient
+        a, c = tmatmul(self.u, left), tmatmul(self.v, right)
+        core = (a * root + (c * root).T) * self.pairs
+        left, right = left - matmul(self.u, a), right - matmul(self.v, c)
+        gauge = root[:, None] * a - (root[:, None] * c).T
+        return Change(core, divide(left, root), divide(right, root), offsets), gauge
+
+
+class Hessian(Tree):
+    """All in the data's unit. `residual` is `b - A(X)` at the minimum."""
+
+    chart: Chart
+    problem: Problem
+    model: OffsetModel
+    residual: Array
+    mu: Array
+    mean: Array  # That of `Scales`.
+
+    def __call__(self, d: Change) -> Change:
+        (u, s, v), problem, mu = self.chart, self.problem, self.mu
+        seen = self.model.observe(problem, Product(matmul(u, d.core) + d.left, v), d.offsets)
+        seen += problem.apply(Product(u, d.right))
+        misfit, pull = problem.adjoint(seen), problem.adjoint(self.residual)
+        along = misfit.dot(v)
+        return Change(
+            tmatmul(u, along) + mu * (d.core - d.core.T) * self.chart.pairs,
+            _outside(along + divide(mu * d.left - pull.dot(d.right), s), u),
+            _outside(misfit.tdot(u) + divide(mu * d.right - pull.tdot(d.left), s), v),
+            self.model.gradient(problem, d.offsets, -seen),
+        )
+
+    def preconditioner(self) -> Callable[[Change], Change]:
+        """About its inverse, if the gaps are scattered; the rows may be as uneven as they like."""
+        (u, s, v), mu, pairs = self.chart, self.mu, self.chart.pairs
+        rows, cols = (side[:, None] for side in self.problem.coverage())
+        left, right = divide(s, rows * s + mu), divide(s, cols * s + mu)
+        cover = jnp.outer(jnp.sum(rows * u * u, axis=0), jnp.sum(cols * v * v, axis=0)) / self.mean
+        cover, within = jnp.maximum(cover + cover.T, 1e-3 * self.mean), jnp.sign(pairs)
+        alike, opposite = within / cover, within / (cover + 4 * mu * pairs)
+        even_out = self.model.preconditioner(self.problem)
+
+        def precondition(g: Change) -> Change:
+            core = alike * (g.core + g.core.T) + opposite * (g.core - g.core.T)
+            outside = _outside(left * g.left, u), _outside(right * g.right, v)
+            return Change(core, *outside, even_out(g.offsets))
+
+        return precondition
+
+    def invert(self, gradient: Unknowns, margin: Array) -> Unknowns:
+        """Its pseudo-inverse in the factors, with their gauge held as `stiffening` holds it.
+
+        `margin` is the share by which the first dropped component misses the threshold.
+        """
+        chart, precision = self.chart, eps(margin.dtype)
+        rhs, gauge = chart.from_gradient(gradient)
+        # Where the gaps hide a change of the largest component, this is all its curvature.
+        weak = divide(self.mu, self.mean * chart.s[0] + self.mu)
+        tol = jnp.clip(1e-2 * weak * margin, 3 * precision, precision**0.55)
+        flat = jnp.maximum(100 * precision * jnp.maximum(weak, 3e-3), 1e-12)
+        change, _ = shortest_solution(self, rhs, self.preconditioner(), tol, flat)
+        gauge *= chart.pairs
+        tilt = (gauge + gauge.T) / (self.mean + 4 * self.mu * chart.pairs)
+        return chart.to_factors(change, (tilt + (gauge - gauge.T) / self.mean) * chart.pairs)

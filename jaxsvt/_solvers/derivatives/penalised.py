@@ -1,0 +1,113 @@
+"""Derivatives of a penalised fit, or of a fit at a fixed rank, in the factors `X = L Rᵀ`.
+
+Nothing here depends on the steps that found the solution, and nothing forms an m x n array that
+the problem does not hold already.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import divide, eps, matmul, pseudorandom
+from jaxsvt._base.lowrank import LowRank, Product, balanced
+from jaxsvt._base.tree import add_scaled, scale
+from jaxsvt._problems import Problem, Scales
+from jaxsvt._solvers.derivatives.hessian import Chart, Hessian, Unknowns
+from jaxsvt._solvers.derivatives.krylov import shortest_solution
+from jaxsvt._solvers.engine.adjoint import Answer, spoil
+from jaxsvt._solvers.engine.batching import in_chunks
+from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel
+from jaxsvt._solvers.engine.state import State
+from jaxsvt._threshold.derivative import Pair, carry_by_factors, implicit, untwist
+
+
+def factored_gradient(
+    problem: Problem, model: OffsetModel, unknowns: Unknowns, residual: Array, mu: Array
+) -> Unknowns:
+    """The gradient of `½‖residual‖² + ½ mu (‖L‖² + ‖R‖²)`, and of the offsets' penalty."""
+    (left, right, offsets), pull = unknowns, problem.adjoint(residual)
+    level = model.gradient(problem, offsets, residual)
+    return mu * left - pull.dot(right), mu * right - pull.tdot(left), level
+
+
+def stiffening(factors: Pair, start: Pair) -> Pair:
+    """A term that vanishes at every solution, and resists the changes that leave `X` as it is."""
+    left, right = factors
+    twist, tilt = untwist(factors, start), (matmul(left.T, left) - matmul(right.T, right)) / 2
+    return twist[0] + matmul(left, tilt), twist[1] - matmul(right, tilt)
+
+
+def penalised(
+    answer: Answer,
+    state: State,
+    problem: Problem,
+    mu: Array,
+    model: OffsetModel = NO_OFFSETS,
+    residual: Array | None = None,
+) -> Answer:
+    """Derivatives of a minimum of `mu‖X‖_* + ½‖A(X) - b‖²`; at `mu = 0`, of a fixed-rank fit.
+
+    Give the `residual` if the solver knows it better than a subtraction from the data does.
+    """
+    x, scales, unit = answer.x, state.scales, state.scales.unit
+    b, mu, keep = problem.b * (1 / unit), mu * (1 / unit), jnp.sign(x.s)
+    start = (*balanced(x, unit), scale(1 / unit, answer.offsets))
+
+    def misfit(unknowns: Unknowns) -> Array:
+        return b - model.observe(problem, Product(*unknowns[:2]), unknowns[2])
+
+    formed = lax.stop_gradient(misfit(start))
+    known = formed if residual is None else residual * (1 / unit)
+    # Dividing the factors' equations by `mu` changes no root. But a change of `mu` then acts as one
+    # of the data does, through the residual, and so not on the weak directions that the gaps hide.
+    clear = mu > 300 * eps(mu.dtype) * scales.size / unit * scales.mean**0.5
+    ratio = jnp.where(clear, divide(lax.stop_gradient(mu), mu), 1)
+    level = jnp.where(clear, lax.stop_gradient(mu), mu)
+
+    def equations(unknowns: Unknowns) -> Unknowns:
+        left, right, offsets = unknowns = unknowns[0] * keep, unknowns[1] * keep, unknowns[2]
+        r = known + (misfit(unknowns) - formed)
+        gradient = factored_gradient(problem, NO_OFFSETS, (left, right, None), ratio * r, level)
+        held = add_scaled(gradient[:2], scales.mean / 2, stiffening((left, right), start[:2]))
+        return held[0], held[1], model.gradient(problem, offsets, r)
+
+    hessian = lax.stop_gradient(Hessian(Chart.at(x, unit), problem, model, known, mu, scales.mean))
+
+    def solve(_: Any, rhs: Unknowns) -> Unknowns:
+        return in_chunks(Hessian.invert, problem.storage)(hessian, rhs, 1 - state.search.nearest)
+
+    left, right, offsets = implicit(equations, start, solve)
+    return Answer(carry_by_factors(x, (left, right), unit), scale(unit, offsets))
+
+
+def determined(rank: Array, scales: Scales, problem: Problem) -> Array:
+    """Whether there are enough observations to pin down a matrix of this rank on their own."""
+    k = rank.astype(problem.dtype)
+    enough = k * (sum(problem.shape) - k) <= scales.count
+    return enough & (lax.stop_gradient(problem).fewest() >= k)
+
+
+def isolated(x: LowRank, scales: Scales, problem: Problem) -> Array:
+    """Whether no other matrix of this rank near `x` fits the data as well.
+
+    Counting misses a component that hides among the gaps. So a solve with a random right-hand side
+    also looks for a direction in which the misfit has no curvature.
+    """
+    problem, zero = lax.stop_gradient(problem), jnp.zeros_like(scales.mean)
+    counted = determined(x.rank, scales, problem)
+    chart = Chart.at(x.replace(s=jnp.where(counted, jnp.sign(x.s), 0)), zero + 1)
+    left, right = jnp.split(pseudorandom(sum(x.shape), len(x.s), x.s.dtype), [x.shape[0]])
+    # A line with no observation is held at zero, and is no doubt about the rest.
+    rows, cols = (jnp.sign(side)[:, None] for side in problem.coverage())
+    rhs, _ = chart.from_gradient((rows * left, cols * right, None))
+    hessian = Hessian(chart, problem, NO_OFFSETS, jnp.zeros_like(problem.b), zero, scales.mean)
+    precondition = hessian.preconditioner()
+    z, singular = shortest_solution(hessian, rhs, precondition, zero + 1e-3, zero + 1e-5, 1000)
+    return counted & ~singular & jnp.isfinite(z.core).all()
+
+
+def fixed_rank_rule(answer: Answer, state: State, problem: Problem, _: Any, tol: Array) -> Answer:
+    """Derivatives of the fit of this rank. If it is not unique they depend on the path: NaN."""
+    fit = penalised(answer, state, problem, 0 * tol)
+    return spoil(fit, ~isolated(answer.x, state.scales, problem), problem)

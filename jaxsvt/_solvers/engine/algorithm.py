@@ -1,0 +1,102 @@
+"""What a method hands to the driver, and how its first state is made, cold or warm."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.tree import float_leaves, select
+from jaxsvt._problems import Problem, Scales
+from jaxsvt._solvers.engine.adjoint import Rule
+from jaxsvt._solvers.engine.rooms import move, stepping_room
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State
+from jaxsvt._threshold import Search
+from jaxsvt._threshold.subspace import Room
+
+Init = Solution | State | None
+
+
+class Algorithm(NamedTuple):
+    """All that the driver needs to know. `options` is a pytree of the method's parameters."""
+
+    start: Callable[[Problem, Any, State], Any]  # (problem, options, blank state) -> state
+    step: Callable[[Any, Problem], Any]
+    # (started state, earlier one of the same kind, whether that is from the same data) -> state
+    resume: Callable[[Any, Any, Array], Any]
+    rule: Rule  # The implicit derivative.
+    patience: int = 0  # See `Loop`.
+    # Whether rounding lets a state that has passed its test be believed.
+    trusted: Callable[[Any, Problem], Array] | None = None
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise ValueError(
+            f"`problem` must come from `masked`, `entries` or `linear`, but it is a "
+            f"{type(problem).__name__}."
+        )
+
+
+def earlier_state(init: Init, problem: Problem) -> Any:
+    """The state in a user's `init`, checked and in the problem's type."""
+    state = init.state if isinstance(init, Solution) else init
+    if state is None:
+        return None
+    if not isinstance(state, State) or not isinstance(state.x, Factored):
+        raise ValueError(f"`init` must be a solution or a state, not a {type(init).__name__}.")
+    if state.x.shape != problem.shape:
+        raise ValueError(f"`init` is for shape {state.x.shape}, not {problem.shape}.")
+
+    def cast(a: Any) -> Array:
+        return jnp.asarray(
+            a, problem.dtype if jnp.issubdtype(jnp.result_type(a), jnp.floating) else None
+        )
+
+    return jax.tree.map(cast, state)
+
+
+def _helps(earlier: State, residual: Array, scales: Scales) -> Array:
+    """Whether a state from other data is near enough to be a better start than none."""
+    before, ratio = jnp.minimum(earlier.residual, 1), scales.relative(earlier.scales.size)
+    return (residual <= jnp.maximum(0.7, 1.1 * before)) & (ratio > 0.5) & (ratio < 2)
+
+
+def _layout(tree: Any) -> Any:
+    return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
+
+
+@functools.partial(jax.jit, static_argnames=("algorithm", "room"))
+def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earlier: Any) -> Any:
+    """The state before the first step. All that judges it is measured on the present data."""
+    search, scales = Search.start(problem.shape[1], room, problem.dtype), problem.scales()
+    one = jnp.ones((), problem.dtype)
+    blank = State(search.zeros(problem.shape[0]), search, scales, one, one * jnp.inf)
+    if earlier is None:
+        return algorithm.start(problem, options, blank)
+
+    earlier = move(earlier, room)
+    residual = scales.relative(scales.norm(lax.stop_gradient(earlier.misfit(problem))))
+    same = scales.matches(earlier.scales)
+    intact = ~jnp.stack([jnp.isnan(a).any() for a in float_leaves(earlier)]).any()
+    useful = intact & (same | _helps(earlier, residual, scales))
+    if type(earlier.x) is type(blank.x):
+        blank = blank.replace(x=select(useful, earlier.x, blank.x))
+    fresh = algorithm.start(problem, options, blank)
+    if _layout(earlier) != _layout(fresh):
+        return fresh
+    # The old subspace may be blind to what is new in the data.
+    search = select(same, earlier.search, earlier.search.stirred(earlier.search.rank))
+    resumed = algorithm.resume(fresh, earlier.replace(search=search, residual=residual), same)
+    return select(useful, resumed.replace(scales=fresh.scales, error=fresh.error), fresh)
+
+
+def initial_state(
+    algorithm: Algorithm, problem: Problem, options: Any, max_rank: int | None, thresholding: str
+) -> Any:
+    """The state for a user's own loop."""
+    return start(algorithm, stepping_room(problem, max_rank, thresholding), problem, options, None)

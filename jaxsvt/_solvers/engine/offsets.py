@@ -1,0 +1,106 @@
+"""A mean and row and column effects, fitted beside the low-rank part and free of its penalty."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvt._base.arithmetic import divide
+from jaxsvt._base.lowrank import Factored, Product
+from jaxsvt._base.tree import Tree, static
+from jaxsvt._problems import Problem
+
+
+class Offsets(NamedTuple):
+    """The matrix `mean + rows[:, None] + cols`. Each side sums to zero."""
+
+    mean: Array
+    rows: Array
+    cols: Array
+
+
+class OffsetModel(Tree):
+    """Which sides have offsets, and their penalty `½ penalty (‖rows‖² + ‖cols‖²)`.
+
+    With neither side there is no mean either. Offsets are then None, and every method does nothing.
+    """
+
+    penalty: Any  # A scalar, or None with neither side.
+    sides: tuple[bool, bool] = static()
+
+    def start(self, problem: Problem, residual: Array) -> Offsets | None:
+        """The mean alone."""
+        if not any(self.sides):
+            return None
+        rows, cols = (jnp.zeros(size, problem.dtype) for size in problem.shape)
+        ones = problem.apply(Product(rows[:, None] + 1, cols[:, None] + 1))
+        return Offsets(jnp.sum(divide(ones, jnp.sum(ones * ones)) * residual), rows, cols)
+
+    def matrix(self, offsets: Offsets) -> Product:
+        """With a column for each side that is in use."""
+        mean, rows, cols = offsets
+        by_row = mean + rows, jnp.ones_like(cols)
+        by_col = jnp.ones_like(rows), cols if self.sides[0] else mean + cols
+        used = (pair for pair, on in zip((by_row, by_col), self.sides, strict=True) if on)
+        return Product(*(jnp.column_stack(side) for side in zip(*used, strict=True)))
+
+    def observe(self, problem: Problem, x: Factored, offsets: Offsets | None) -> Array:
+        """`A(x + offsets)`."""
+        seen = problem.apply(x)
+        return seen if offsets is None else seen + problem.apply(self.matrix(offsets))
+
+    def without(self, offsets: Offsets | None, problem: Problem) -> Problem:
+        """The problem that these offsets leave to the low-rank part."""
+        if offsets is None:
+            return problem
+        return problem.with_b(problem.b - problem.apply(self.matrix(offsets)))
+
+    def ridge(self, offsets: Offsets | None) -> Offsets | None:
+        """The gradient of the penalty."""
+        if offsets is None:
+            return None
+        return Offsets(0 * offsets.mean, self.penalty * offsets.rows, self.penalty * offsets.cols)
+
+    def gradient(
+        self, problem: Problem, offsets: Offsets | None, residual: Array
+    ) -> Offsets | None:
+        """That of `½‖residual‖²` and the penalty."""
+        if (ridge := self.ridge(offsets)) is None:
+            return None
+        pull = problem.adjoint(residual)
+        rows = pull.dot(jnp.ones_like(ridge.cols)[:, None])[:, 0]
+        cols = pull.tdot(jnp.ones_like(ridge.rows)[:, None])[:, 0]
+        return Offsets(
+            -rows.sum(), self.sides[0] * (ridge.rows - rows), self.sides[1] * (ridge.cols - cols)
+        )
+
+    def per_entry(self, gradient: Offsets | None) -> Offsets | None:
+        """Scale a gradient so that its product with itself is a squared norm of matrices."""
+        if gradient is None:
+            return None
+        m, n = len(gradient.rows), len(gradient.cols)
+        return Offsets(gradient.mean / float(m * n), gradient.rows / n, gradient.cols / m)
+
+    def preconditioner(self, problem: Problem) -> Callable[[Offsets | None], Offsets | None]:
+        """The inverse of the Hessian's diagonal, held to sides that sum to zero."""
+        if not any(self.sides):
+            return lambda gradient: gradient
+        counts = [c * size for c, size in zip(problem.coverage(), problem.shape[::-1], strict=True)]
+        weights = [
+            on * divide(jnp.sign(count), count + self.penalty)
+            for count, on in zip(counts, self.sides, strict=True)
+        ]
+
+        def precondition(gradient: Offsets | None) -> Offsets:
+            assert gradient is not None
+            rows, cols = (
+                w * (g - divide(jnp.sum(w * g), w.sum()))
+                for w, g in zip(weights, gradient[1:], strict=True)
+            )
+            return Offsets(divide(gradient.mean, counts[0].sum()), rows, cols)
+
+        return precondition
+
+
+NO_OFFSETS = OffsetModel(None, (False, False))

@@ -1,0 +1,164 @@
+"""The step of `solve`: conjugate gradients on the factors, then one proximal step.
+
+The first half does most of the work, at a fixed rank and with no decomposition. The second adds
+and drops components. Only the convex minimum is a fixed point of both, so they are the certificate.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.lowrank import LowRank, Product, balanced, zero_unless
+from jaxsvt._base.tree import scale
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.engine.guard import Guard, by_strain
+from jaxsvt._solvers.engine.meshes import while_loop
+from jaxsvt._solvers.engine.narrowing import NARROW, is_roomy, narrowly
+from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
+from jaxsvt._solvers.steps.continuation import Penalised, least_penalty, next_stage, overall
+from jaxsvt._solvers.steps.factored import Fit, Stop, refine
+from jaxsvt._solvers.steps.proximal import Step, optimality, proximal_step
+
+_POWER_STEPS = 30
+_GUARD, _LIMITS = Guard(failed=0.5, easy=1.5, measured=True), (1.8, 1.8, 0.5)
+
+
+class SolveState(Penalised):
+    x: LowRank
+    tol: Array
+    fresh: Array  # The penalty has just fallen.
+    y: Array  # The residual that the last descent ended with, which is sharper than `b - A(x)`.
+    model: OffsetModel
+    offsets: Offsets | None
+
+    def beside(self) -> tuple[OffsetModel, Offsets | None]:
+        return self.model, self.offsets
+
+    @property
+    def level(self) -> Array:
+        """What gradients are measured against: the penalty, where it is neither lost nor idle."""
+        most = self.scales.size * jnp.sqrt(self.scales.peak) * self.residual
+        return jnp.maximum(jnp.minimum(self.mu, most), least_penalty(self.scales))
+
+
+def _descend(state: SolveState, problem: Problem) -> Fit:
+    """The first half of a step. The slope of the result is a share of the penalty's own."""
+    scales, x, unit = state.scales, state.x, state.scales.unit
+    rank = jnp.maximum(x.rank, 1).astype(unit.dtype)
+    whole = state.level * jnp.sqrt(rank) / unit
+    size = jnp.where(x.rank > 0, scales.norm(x.s) * scales.mean / unit, whole)
+    share = jnp.where(state.mu <= state.mu_final, 0.3 * state.tol, 0.03)
+    # While components are still arriving, a rough descent is enough. The last one must not stop
+    # early: the SVD between two descents blurs what the first has gained.
+    near = state.error < 1e-2
+    stop = Stop(
+        jnp.maximum(share * jnp.minimum(whole, size), 8 * eps(unit.dtype) * whole),
+        jnp.where(state.fresh, 1e-2, jnp.where(near, 0, 1e-3)).astype(unit.dtype),
+        jnp.where(near, 400, 40).astype(jnp.int32),
+    )
+    data, mu = problem.with_b(problem.b * (1 / unit)), state.mu / unit
+    start = Fit(Product(*balanced(x, unit)), scale(1 / unit, state.offsets), data.b, mu)
+    z, offsets, residual, slope = narrowly(
+        lambda fit: refine(fit, data, state.model, mu, stop),
+        start,
+        x.rank,
+        [len(x.s)],
+        state.search.room,
+    )
+    z = Product(z.left * unit, z.right)
+    return Fit(z, scale(unit, offsets), residual * unit, divide(slope, whole))
+
+
+def _length(state: SolveState, step: Step, delta: Array) -> Array:
+    """How far a proximal step moved, or zero if its SVD's rounding could explain that."""
+    error, floor = optimality(step, delta, state.level, state.scales)
+    return jnp.where(error <= floor, 0, error)
+
+
+class _Attempt(NamedTuple):
+    step: Step
+    delta: Array
+    next_delta: Array
+    number: Array
+    again: Array
+
+
+def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None) -> _Attempt:
+    """The second half of a step. It is taken again while it is too long, or in doubt."""
+    scales, room = state.scales, state.search.room
+    safe, longest = divide(1, scales.peak), divide(1, scales.mean)
+    problem = state.model.without(fit.offsets, problem)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        delta, count = last.next_delta, last.number
+        step = proximal_step(
+            problem,
+            scales,
+            fit.x,
+            fit.residual,
+            delta,
+            delta * state.mu,
+            last.step.search,
+            most=most,
+        )
+        signs = by_strain(step.strain, delta, safe, _LIMITS)
+        again = signs.failed & (state.x.rank > 0)
+        after = _GUARD.adjust(delta, signs._replace(failed=again), safe, longest)
+        if not room.exact:
+            # After q power steps a singular value can still exceed its estimate by n^(1/4q).
+            margin = jnp.exp(math.log(max(problem.shape)) / (4 * (count + 1)))
+            passes = overall(state, jnp.maximum(_length(state, step, delta), fit.slope)) < state.tol
+            doubt = passes & (step.search.nearest * margin > 1) & (count < _POWER_STEPS)
+            after, again = jnp.where(doubt & ~again, delta, after), again | doubt
+        return _Attempt(step, delta, after, count + 1, again)
+
+    zero = jnp.zeros_like(safe)
+    first = Step(state.x, state.search, fit.residual, zero, zero)
+    start = _Attempt(first, state.delta, state.delta, zero, jnp.array(True))
+    return while_loop(lambda last: last.again, attempt, start)
+
+
+def _imbalance(state: SolveState, x: LowRank, residual: Array, problem: Problem) -> Array:
+    """By how much the pull on any one component differs from the penalty.
+
+    The length of a step hides a faint component that is slowly coming or going. This does not, and
+    errors in the singular vectors enter it only in second order.
+    """
+    pull = jnp.sum(x.u * problem.adjoint(residual).dot(x.v), axis=0)
+    return divide(jnp.max(jnp.where(x.s > 0, jnp.abs(pull - state.mu), 0)), state.level)
+
+
+def descent_step(state: SolveState, problem: Problem) -> SolveState:
+    # Only a batch steps a member that is done, and drops the result. An SVD of zero is quick.
+    busy = ~(state.error < state.tol)
+    state = state.replace(x=zero_unless(busy, state.x), delta=jnp.where(busy, state.delta, 0))
+    scales, rank, room, most = state.scales, state.x.rank, state.search.room, None
+    if is_roomy(room):
+        # Many components at once are mostly sampling error, and would make the descent wide.
+        most = jnp.where(rank == 0, NARROW // 2, jnp.where(rank < NARROW, NARROW, room.width))
+        most = most.astype(rank.dtype)
+    fit = _descend(state, problem)
+    step, delta, next_delta, _, _ = _threshold(state, fit, problem, most)
+
+    assert isinstance(step.x, LowRank)
+    length = _length(state, step, delta)
+    slope = jnp.maximum(fit.slope, _imbalance(state, step.x, fit.residual, problem))
+    error = overall(state, jnp.maximum(length, jnp.where(slope < 16 * eps(slope.dtype), 0, slope)))
+    if most is not None:
+        held_back = (step.search.rank == most) & (step.search.nearest > 1)
+        error = jnp.where(held_back, jnp.maximum(error, 1), error)
+    mu = next_stage(state, step, (length < 0.3) | (rank == 0) & room.exact, 1 / 8)
+    return state.replace(
+        x=step.x,
+        search=step.search,
+        residual=scales.relative(scales.norm(step.residual)),
+        error=error,
+        mu=mu,
+        delta=next_delta,
+        fresh=mu < state.mu,
+        y=fit.residual,
+        offsets=fit.offsets,
+    )

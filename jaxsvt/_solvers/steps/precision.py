@@ -1,0 +1,64 @@
+"""What rounding leaves of a penalised fit, when the data are far larger than the penalty."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import column_norms, divide, eps
+from jaxsvt._base.lowrank import Factored, distance
+from jaxsvt._base.tree import Tree, select
+from jaxsvt._problems import Problem
+from jaxsvt._solvers.derivatives.penalised import determined
+from jaxsvt._solvers.steps.continuation import Penalised
+
+_FIRST_SPAN = 16
+
+
+def is_sharp(state: Penalised, problem: Problem) -> Array:
+    """Whether the data's own rounding, as a matrix, is far below the penalty."""
+    scales, sides = state.scales, sum(size**-0.5 for size in problem.shape)
+    return eps(problem.dtype) * scales.size * scales.peak**0.5 * sides <= 1e-2 * state.mu_final
+
+
+def is_recovered(state: Penalised, problem: Problem, misfit: Array, rounding: float) -> Array:
+    """Whether the data are those of one matrix of this rank, up to `rounding` times their own.
+
+    The penalty then decides nothing, however small it is.
+    """
+    scales, rank, grain = state.scales, state.search.rank, eps(problem.dtype) * state.scales.size
+    left, _ = lax.stop_gradient(state.x).factors()
+    sizes = column_norms(left / scales.unit) * scales.unit * scales.mean**0.5
+    # Under `method="newton"` the columns are no components, and this asks less.
+    clear = jnp.sum(sizes > 1e3 * grain, dtype=rank.dtype) >= rank
+    shrinkage = 3 * state.mu_final * jnp.sqrt(rank.astype(grain.dtype) / scales.mean)
+    return determined(rank, scales, problem) & clear & (misfit <= rounding * grain + shrinkage)
+
+
+class Lull(Tree):
+    """The steps since single ones became too short to tell from rounding.
+
+    Slow progress adds up over them and rounding does not, so their sum still measures it.
+    """
+
+    anchor: Factored
+    steps: Array
+    span: Array  # The steps after which to take a new anchor.
+    reach: Array  # How far a constant gradient would have carried them, in single steps.
+    speed: Array
+
+    @classmethod
+    def at(cls, x: Factored, zero: Array) -> "Lull":
+        return cls(lax.stop_gradient(x), zero, zero + _FIRST_SPAN, zero, zero)
+
+    @property
+    def is_long(self) -> Array:
+        """By now it is rounding that turns the steps, so momentum should not restart."""
+        return self.span > _FIRST_SPAN
+
+    def after(self, x: Factored, beta: Array, quiet: Array, unit: Array) -> tuple["Lull", Array]:
+        """The lull with one more step, and the mean length of its steps."""
+        x, speed = lax.stop_gradient(x), 1 + beta * self.speed
+        longer = self.replace(steps=self.steps + 1, reach=self.reach + speed, speed=speed)
+        length = divide(distance(x, self.anchor, unit), longer.reach)
+        fresh = Lull.at(x, 0 * speed).replace(speed=speed)
+        again = fresh.replace(span=jnp.minimum(2 * self.span, 512))
+        return select(quiet, select(longer.steps >= self.span, again, longer), fresh), length
