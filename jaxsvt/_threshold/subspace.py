@@ -68,6 +68,15 @@ class Search(Tree):
         spare = jnp.arange(width, dtype=jnp.int32) >= first
         return self.replace(basis=self.basis + jnp.where(spare, dither, 0))
 
+    def led_by(self, right: Array, rank: Array) -> "Search":
+        """With the first `rank` columns of a right factor in place of its own."""
+        if self.room.exact:
+            return self
+        width = self.room.width
+        right = jnp.pad(right, ((0, 0), (0, width - right.shape[1])))
+        leading = jnp.arange(width, dtype=rank.dtype) < rank
+        return self.replace(basis=orthonormalize(jnp.where(leading, right, self.basis)))
+
     def zeros(self, m: int) -> Factored:
         """The zero matrix, in the form that `shrink` returns."""
         k = self.room.width if self.room.newton else self.room.limit

@@ -110,13 +110,17 @@ def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None
         if not room.exact:
             # After q power steps a singular value can still exceed its estimate by n^(1/4q).
             margin = jnp.exp(math.log(max(problem.shape)) / (4 * (count + 1)))
-            passes = overall(state, jnp.maximum(_length(state, step, delta), fit.slope)) < state.tol
-            doubt = passes & (step.search.nearest * margin > 1) & (count < _POWER_STEPS)
+            length = overall(state, _length(state, step, delta))
+            unseen = (jnp.maximum(length, fit.slope) < state.tol) & (step.search.nearest * margin > 1)
+            # Where many values lie near the threshold the subspace lags, and a descent is no help.
+            lags = (length > state.tol) & (length < 0.3) & (step.search.error > 2 * step.length)
+            doubt = (unseen | lags) & (count < _POWER_STEPS)
             after, again = jnp.where(doubt & ~again, delta, after), again | doubt
         return _Attempt(step, delta, after, count + 1, again)
 
     zero = jnp.zeros_like(safe)
-    first = Step(state.x, state.search, fit.residual, zero, zero)
+    # From the old subspace, one power step would undo what the descent did to faint components.
+    first = Step(state.x, state.search.led_by(fit.x.right, state.x.rank), fit.residual, zero, zero)
     start = _Attempt(first, state.delta, state.delta, zero, jnp.array(True))
     return while_loop(lambda last: last.again, attempt, start)
 
