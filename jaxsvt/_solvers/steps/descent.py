@@ -50,14 +50,13 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
     rank = jnp.maximum(x.rank, 1).astype(unit.dtype)
     whole = state.level * jnp.sqrt(rank) / unit
     size = jnp.where(x.rank > 0, scales.norm(x.s) * scales.mean / unit, whole)
-    share = jnp.where(state.mu <= state.mu_final, 0.3 * state.tol, 0.03)
+    share = jnp.where(state.mu <= state.mu_final, 0.5 * state.tol, 0.03)
     # While components are still arriving, a rough descent is enough. The last one must not stop
     # early: the SVD between two descents blurs what the first has gained.
-    near = state.error < 1e-2
     stop = Stop(
         jnp.maximum(share * jnp.minimum(whole, size), 8 * eps(unit.dtype) * whole),
-        jnp.where(state.fresh, 1e-2, jnp.where(near, 0, 1e-3)).astype(unit.dtype),
-        jnp.where(near, 400, 40).astype(jnp.int32),
+        jnp.where(state.fresh, 1e-2, 0).astype(unit.dtype),
+        jnp.where(state.error < 1e-2, 400, 60).astype(jnp.int32),
     )
     data, mu = problem.with_b(problem.b * (1 / unit)), state.mu / unit
     start = Fit(Product(*balanced(x, unit)), scale(1 / unit, state.offsets), data.b, mu)
@@ -111,7 +110,9 @@ def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None
             # After q power steps a singular value can still exceed its estimate by n^(1/4q).
             margin = jnp.exp(math.log(max(problem.shape)) / (4 * (count + 1)))
             length = overall(state, _length(state, step, delta))
-            unseen = (jnp.maximum(length, fit.slope) < state.tol) & (step.search.nearest * margin > 1)
+            unseen = (jnp.maximum(length, fit.slope) < state.tol) & (
+                step.search.nearest * margin > 1
+            )
             # Where many values lie near the threshold the subspace lags, and a descent is no help.
             lags = (length > state.tol) & (length < 0.3) & (step.search.error > 2 * step.length)
             doubt = (unseen | lags) & (count < _POWER_STEPS)

@@ -1,6 +1,6 @@
 """Minimise `½‖A(L Rᵀ) - b‖² + ½ mu (‖L‖² + ‖R‖²)` at a fixed rank, by matrix products alone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -36,6 +36,7 @@ class _Descent(NamedTuple):
     gradient: Unknowns
     direction: Unknowns
     power: Array  # The gradient's squared norm in the preconditioner's metric.
+    steepness: Array  # The square of the slope.
     taken: Array
 
 
@@ -89,18 +90,15 @@ def refine(start: Fit, problem: Problem, model: OffsetModel, mu: Array, stop: St
         power = inner(g, z)
         beta = jnp.maximum(divide(power - inner(c.gradient, z), c.power), 0)
         direction = add_scaled(scale(-1, z), beta, c.direction)
-        return _Descent(c.unknowns, c.residual, g, direction, power, c.taken + 1)
-
-    def steepness(c: _Descent) -> Any:
         # In the factors, the gradient of a faint component is faint too, however wrong it is.
-        left, right, offsets = c.gradient
-        return inner(c.gradient, (left * faint, right * faint, model.per_entry(offsets)))
+        steepness = inner(g, (g[0] * faint, g[1] * faint, model.per_entry(g[2])))
+        return _Descent(c.unknowns, c.residual, g, direction, power, steepness, c.taken + 1)
 
     unknowns, faint = (*start.x.factors(), start.offsets), divide(0.5, s)
     zeros = optax.tree.zeros_like(unknowns)
     residual = problem.b - model.observe(problem, start.x, start.offsets)
-    first = turn(_Descent(unknowns, residual, zeros, zeros, jnp.zeros_like(mu), jnp.int32(0)))
-    enough = jnp.maximum(jnp.square(stop.slope), jnp.square(stop.gain) * steepness(first))
-    last = while_loop(lambda c: (steepness(c) > enough) & (c.taken <= stop.steps), step, first)
+    first = turn(_Descent(unknowns, residual, zeros, zeros, 0 * mu, 0 * mu, jnp.int32(0)))
+    enough = jnp.maximum(jnp.square(stop.slope), jnp.square(stop.gain) * first.steepness)
+    last = while_loop(lambda c: (c.steepness > enough) & (c.taken <= stop.steps), step, first)
     left, right, offsets = last.unknowns
-    return Fit(Product(left, right), offsets, last.residual, jnp.sqrt(steepness(last)))
+    return Fit(Product(left, right), offsets, last.residual, jnp.sqrt(last.steepness))
