@@ -80,8 +80,8 @@ def constrained(
     def fit(x: LowRank) -> LowRank:
         return penalised(Answer(x), state, problem, 0 * tol).x
 
-    # A component below the tolerance is on its way out, and would make the system near singular.
-    faint = x.s <= jnp.minimum(tol, 1e-4) * x.s[0]
+    # A component below the error is on its way out, and would make the system near singular.
+    faint = x.s <= jnp.minimum(jnp.clip(2 * state.error, tol / 30, tol), 1e-4) * x.s[0]
     clear = x.replace(s=jnp.where(faint, 0, x.s))
     if bounds.is_equality:
         pinned = isolated(clear, state.scales, problem)

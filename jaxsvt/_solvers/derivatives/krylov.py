@@ -65,9 +65,11 @@ def shortest_solution(
 
     first = _Residuals(zeros, r, z, zeros, zeros, inner(r, z), jnp.zeros_like(unit), jnp.int32(0))
     last = while_loop(unfinished, step, first)
-    solved = (last.curvature == 0) | (last.error <= enough)
+    solved = (last.curvature == 0) | (
+        last.error <= jnp.maximum(enough, eps(unit.dtype) * first.error)
+    )
     # On its way `x` has gathered a multiple of the residual that is left, unless that is rounding.
-    singular = solved & (
+    singular = (last.curvature == 0) & (
         last.error > jnp.maximum(enough, (1e3 * eps(unit.dtype)) ** 2 * first.error)
     )
     gathered = jnp.where(singular, divide(inner(last.x, last.r), last.error), 0)
@@ -88,7 +90,8 @@ def least_squares(matrix: Map, rhs: Any) -> Any:
     r = scale(1 / unit, rhs)
     (gradient,) = transpose(r)
     first = _Normal(optax.tree.zeros_like(r), r, gradient, inner(gradient, gradient), jnp.int32(0))
-    enough = eps(unit.dtype) ** 1.5 * first.error
+    # The normal equations square the condition, so float32 has no digit to spare.
+    enough = max(eps(unit.dtype) ** 2 / 10, 1e-24) * first.error
 
     def step(c: _Normal) -> _Normal:
         image = matrix(c.direction)
@@ -100,4 +103,4 @@ def least_squares(matrix: Map, rhs: Any) -> Any:
         return _Normal(add_scaled(c.x, alpha, c.direction), r, direction, error, c.steps + 1)
 
     last = while_loop(lambda c: (c.error > enough) & (c.steps < _MAX_STEPS), step, first)
-    return scale(jnp.where(last.error <= enough, unit, jnp.nan), last.x)
+    return scale(jnp.where(last.error <= eps(unit.dtype) * first.error, unit, jnp.nan), last.x)

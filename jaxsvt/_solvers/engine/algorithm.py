@@ -32,6 +32,9 @@ class Algorithm(NamedTuple):
     patience: int = 0  # See `Loop`.
     # Whether rounding lets a state that has passed its test be believed.
     trusted: Callable[[Any, Problem], Array] | None = None
+    # Whether a state that has passed its test, at this `tol`, should still go on: until its error
+    # is far lower, or for twice as many steps again.
+    lingers: Callable[[Any, Problem, Array], Array] | None = None
 
 
 def check_problem(problem: Any) -> None:

@@ -90,7 +90,8 @@ def run(
     if unrolled or known_steps is not None:
         max_steps = check_count(max_steps, "max_steps", 0)
     report = TERMINAL if progress is True else progress or None
-    loop = Loop(algorithm.step, algorithm.patience, max_steps if unrolled else None, report)
+    bound = max_steps if unrolled else None
+    loop = Loop(algorithm.step, algorithm.patience, bound, report, algorithm.lingers)
     if progress is True:
         TERMINAL.open(0 if known_steps is None else max_steps)
     max_steps = jnp.asarray(max_steps, jnp.int32)

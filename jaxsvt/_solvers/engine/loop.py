@@ -21,6 +21,7 @@ from jaxsvt._threshold.subspace import Room
 RUNNING, GROWING = -1, -2
 REHEARSALS = 3  # Steps that only warm up the new columns of a wider room.
 _BLOWN_UP = 1e6  # A residual this many times the data is taken as divergence.
+_DEEPER = 30  # How far below `tol` a run that lingers tries to get.
 _HOPELESS = 200  # Steps in a row cut off by the rank limit before a run gives up.
 
 
@@ -33,6 +34,7 @@ class Loop(NamedTuple):
     patience: int
     bound: int | None  # A bound on the steps, if reverse mode has to pass through them.
     report: Callable[[int, float], None] | None
+    lingers: Callable[[Any, Problem, Array], Array] | None  # See `Algorithm`.
 
 
 class Run(NamedTuple):
@@ -41,6 +43,7 @@ class Run(NamedTuple):
     steps: Array
     cuts: Array
     rehearsals: Array
+    passed: Array  # The step at which the error first fell below `tol`, or zero.
 
 
 @jax.jit
@@ -49,7 +52,9 @@ def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
     status = jnp.where(max_steps > 0, RUNNING, int(Status.MAX_STEPS))
     status = jnp.where(bad, int(Status.BAD_INPUT), status).astype(jnp.int32)
     zero = jnp.int32(0)
-    return Run(state.replace(search=state.search.replace(used=used)), status, zero, zero, zero)
+    return Run(
+        state.replace(search=state.search.replace(used=used)), status, zero, zero, zero, zero
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("room", "floor"))
@@ -82,6 +87,11 @@ def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Arra
     sound = (new.residual < _BLOWN_UP) & (new.error >= 0)
     rehearsing = run.rehearsals > 0
     settled = (new.error < tol) & ~rehearsing
+    passed = jnp.where(settled & (run.passed == 0), run.steps + 1, run.passed)
+    if loop.lingers is not None:
+        time_left = run.steps + 1 < jnp.minimum(3 * passed + 50, max_steps)
+        worth_it = (new.error > tol / _DEEPER) & loop.lingers(new, problem, tol)
+        settled &= cut | ~(time_left & worth_it)
     cuts = jnp.where(cut, run.cuts + 1, 0)
     grow = cut & (settled | (cuts >= loop.patience)) & (not last)
     taken = sound & ~rehearsing & ~(grow & (loop.patience == 0))
@@ -100,7 +110,7 @@ def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Arra
         status = jnp.where(happened, jnp.int32(code), status)
 
     state = select(taken, new, old).replace(search=select(sound, new.search, old.search))
-    return Run(state, status, steps, cuts, jnp.maximum(run.rehearsals - 1, 0))
+    return Run(state, status, steps, cuts, jnp.maximum(run.rehearsals - 1, 0), passed)
 
 
 def _while(loop: Loop, run: Run, *inputs: Any) -> Run:

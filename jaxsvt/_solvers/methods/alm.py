@@ -23,6 +23,7 @@ from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.guard import Guard, by_strain
 from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State
+from jaxsvt._solvers.steps.precision import to_the_limit
 from jaxsvt._solvers.steps.proximal import first_step_size, optimality, proximal_step
 from jaxsvt._threshold import probe
 
@@ -134,10 +135,12 @@ def alm(
         6.0
     """
     options = _mu(problem, mu)
+    algorithm = _ALM
     if tol is None:
+        algorithm = to_the_limit(algorithm, problem) if mu is None else algorithm
         tol = 1e-7 if problem.dtype == jnp.float64 else 2e-5
     return run(
-        _ALM,
+        algorithm,
         problem,
         options,
         tol=tol,

@@ -25,6 +25,7 @@ from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.acceleration import Accelerated, Recovering
 from jaxsvt._solvers.steps.ascent import Paper, StepRule, SVTState
 from jaxsvt._solvers.steps.multipliers import Multipliers
+from jaxsvt._solvers.steps.precision import to_the_limit
 from jaxsvt._solvers.steps.proximal import first_step_size
 from jaxsvt._threshold import probe
 
@@ -234,10 +235,11 @@ def svt(
         if grad == "implicit":
             raise ValueError('`noise` stops short of a fixed point, so `grad` must be "unrolled".')
         grad = grad or "unrolled"
+    chosen = _GUARDED if delta is None else _PAPER
     if tol is None:
+        chosen = to_the_limit(chosen, problem) if delta is None and noise is None else chosen
         published = delta is not None and all(isinstance(part, Equal) for part in options.parts)
         tol = 1e-4 if published else 1e-6 if problem.dtype == jnp.float64 else 4e-5
-    chosen = _GUARDED if delta is None else _PAPER
     return run(
         chosen,
         problem,

@@ -1,4 +1,4 @@
-"""What rounding leaves of a penalised fit, when the data are far larger than the penalty."""
+"""What rounding leaves of a fit, and how to get the most from it."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +8,10 @@ from jaxsvt._base.lowrank import Factored, distance
 from jaxsvt._base.tree import Tree, select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.penalised import determined
+from jaxsvt._solvers.engine.algorithm import Algorithm
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.continuation import Penalised
+from jaxsvt._solvers.steps.proximal import weakest
 
 _FIRST_SPAN = 16
 
@@ -31,6 +34,20 @@ def is_recovered(state: Penalised, problem: Problem, misfit: Array, rounding: fl
     clear = jnp.sum(sizes > 1e3 * grain, dtype=rank.dtype) >= rank
     shrinkage = 3 * state.mu_final * jnp.sqrt(rank.astype(grain.dtype) / scales.mean)
     return determined(rank, scales, problem) & clear & (misfit <= rounding * grain + shrinkage)
+
+
+def _is_delicate(state: State, problem: Problem, tol: Array) -> Array:
+    """False for a fit that the data determine twice over, whose derivative needs no more digits."""
+    return ~((state.residual < tol) & (weakest(state.search.rank, problem, state.scales) > 0.3))
+
+
+def to_the_limit(algorithm: Algorithm, problem: Problem) -> Algorithm:
+    """For a default `tol` in float32, which has to be loose enough for every run to reach it.
+
+    Most runs can do far better, and a derivative needs that to tell which components and which
+    constraints are active.
+    """
+    return algorithm._replace(lingers=_is_delicate) if problem.dtype == jnp.float32 else algorithm
 
 
 class Lull(Tree):
