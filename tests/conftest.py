@@ -1,22 +1,25 @@
-"""Settings for the whole suite. A test of 32-bit mode uses `with jax.enable_x64(False)`."""
+"""Settings for the whole suite.
 
+Most tests run in 64-bit mode, where finite differences are sharp, and without XLA's optimiser,
+which takes far longer than their small problems do. Those in `as_users/` run in 32-bit mode, and
+`make test` gives them a process of their own in which XLA is left as it is.
+"""
+
+import gc
 import os
 from importlib.metadata import version
 
 # OpenBLAS reads this once, as it loads. Its idle threads spin and would starve XLA's.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
-# The problems here are small, so optimising their code takes far longer than running it.
-FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
-if version("jaxlib").startswith("0.10."):
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-jax.config.update("jax_enable_x64", True)
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+if version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 
 for name, cases in (("long", 600), ("quick", 20)):
     hypothesis.settings.register_profile(
@@ -30,7 +33,17 @@ for name, cases in (("long", 600), ("quick", 20)):
     )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="leave XLA's optimiser on")
+
+
 def pytest_configure(config):
+    if not config.getoption("--optimised"):
+        os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+    jax.config.update("jax_enable_x64", True)
+    # Tracing makes millions of small objects, and a source location for each operation.
+    gc.set_threshold(200_000, 50, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     hypothesis.settings.load_profile(config.getoption("--hypothesis-profile") or "quick")
 
 

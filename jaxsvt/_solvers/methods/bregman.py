@@ -13,13 +13,15 @@ from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.kkt import constrained
+from jaxsvt._solvers.derivatives.penalised import determined
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods import fpc
-from jaxsvt._solvers.steps.continuation import overall
+from jaxsvt._solvers.steps.continuation import least_penalty, overall
+from jaxsvt._solvers.steps.precision import to_the_limit
 
 
 class BregmanState(fpc.FPCState):
@@ -69,7 +71,13 @@ def _rule(answer: Answer, state: BregmanState, problem: Problem, _: Any, tol: Ar
     return constrained(answer, state, problem, tol, y=state.shift, tau=state.mu)
 
 
-_BREGMAN = Algorithm(_start, bregman_step, _resume, _rule, patience=4)
+def _trusted(state: BregmanState, problem: Problem) -> Array:
+    """Under a tiny penalty, rounding hides whether a fit has the least norm among several."""
+    clear = state.mu_final > 100 * least_penalty(state.scales)
+    return clear | determined(state.search.rank, state.scales, problem)
+
+
+_BREGMAN = Algorithm(_start, bregman_step, _resume, _rule, patience=4, trusted=_trusted)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:
@@ -118,10 +126,12 @@ def bregman(
         6.0
     """
     options = _mu(problem, mu)
+    algorithm = _BREGMAN
     if tol is None:
+        algorithm = to_the_limit(algorithm, problem)
         tol = 3e-13 if problem.dtype == jnp.float64 else 3e-6
     return run(
-        _BREGMAN,
+        algorithm,
         problem,
         options,
         tol=tol,

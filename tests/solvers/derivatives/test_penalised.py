@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxsvt
 from jaxsvt import Status, fpc, solve
-from jaxsvt._solvers.derivatives.krylov import conjugate_gradients
+from jaxsvt._solvers.derivatives.krylov import shortest_solution
 from tests.layers import (
     KINDS,
     LARGE,
@@ -228,10 +228,17 @@ def test_steps_on_an_operand_of_lower_rank_than_the_block_have_finite_right_deri
 
 def test_a_tangent_solve_that_fails_gives_nan_for_its_member_only():
     def one(diagonal):
-        return conjugate_gradients(
-            lambda x: diagonal * x, jnp.ones(3), jnp.ones(3), jnp.array(1e-9)
-        )
+        tol = jnp.array(1e-9)
+        return shortest_solution(lambda x: diagonal * x, jnp.ones(3), lambda x: x, tol, tol, 2)[0]
 
-    found = jax.vmap(one)(jnp.array([[1.0, 2.0, 4.0], [1.0, 2.0, 0.0]]))
-    assert_allclose(found[0], [1, 0.5, 0.25])
+    found = jax.vmap(one)(jnp.array([[1.0, 2.0, 2.0], [1.0, 2.0, 4.0]]))
+    assert_allclose(found[0], [1, 0.5, 0.5])
     assert np.isnan(found[1]).all()
+
+
+def test_a_singular_tangent_solve_gives_the_pseudo_inverse():
+    root, rhs = gaussian(1, (9, 6)), gaussian(2, 9)
+    tol, flat = jnp.array(1e-10), jnp.array(1e-14)
+    found, singular = shortest_solution(lambda x: root @ (root.T @ x), rhs, lambda x: x, tol, flat)
+    assert singular
+    assert_allclose(found, np.linalg.pinv(root @ root.T) @ rhs, atol=1e-6)

@@ -21,7 +21,7 @@ def launch(folder, *argument_lists):
     processes = [
         subprocess.Popen(
             [sys.executable, "-m", "tests.sharded", output, *map(str, arguments)],
-            cwd=Path(__file__).parent.parent,
+            cwd=Path(__file__).parents[3],
             # With no more threads than simulated devices, a split batch can hang.
             env=os.environ | {"PJRT_NPROC": "16"},
         )
