@@ -10,7 +10,8 @@ demo: .venv/.has-demo
 	$(BIN)/python -m jaxsvt
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/as_users
+	$(BIN)/python -m pytest -n 2 --dist worksteal --optimised tests/as_users
 
 lint: .venv/.has-dev
 	$(BIN)/python -m ruff check .

@@ -35,6 +35,7 @@ for name, cases in (("long", 600), ("quick", 20)):
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="leave XLA's optimiser on")
+    parser.addoption("--cases", type=int, default=40, help="of the seeded test of gradients")
 
 
 def pytest_configure(config):

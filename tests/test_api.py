@@ -6,6 +6,7 @@
 import dataclasses
 import enum
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -65,8 +66,10 @@ def test_the_public_names_and_signatures_are_the_pinned_ones():
 def test_every_public_name_has_a_docstring_and_is_in_the_manual():
     page = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8")
     for name, thing in public():
-        assert inspect.getdoc(thing), name
-        assert name.rsplit(".", 1)[1] in page, name
+        word = name.rsplit(".", 1)[1]
+        # A class without one inherits its base's, or gets its signature from `dataclass`.
+        assert thing.__doc__ and not thing.__doc__.startswith(f"{word}("), name
+        assert re.search(rf"^\|.*`(\w+\.)*{word}[`(]", page, re.MULTILINE), name
 
 
 def test_importing_and_solving_need_no_extra_and_change_no_setting():

@@ -95,6 +95,24 @@ def test_an_update_that_is_not_finite_stays_visible():
     assert np.isnan(updates).all()
 
 
+def test_a_large_schedule_may_round_further_below_zero():
+    def mu(count):
+        return jnp.where(count < 2, 1e3, -1e-4)
+
+    found = train(nuclear_prox(mu, 1e-4), TARGET, lambda w: 0 * w.sum(), 4)
+    assert_allclose(found, reference(TARGET, 0.2), atol=1e-12)
+
+
+def test_whatever_else_a_model_holds_is_left_alone():
+    params = {"w": TARGET, "frozen": TARGET, "ids": np.eye(2, dtype=int), "act": jnp.tanh, "p": 0.5}
+    updates = dict.fromkeys(params) | {"w": 0 * TARGET, "ids": 0 * params["ids"]}
+    for mask in (None, dict.fromkeys(params, True) | {"ids": False}):
+        optimiser = nuclear_prox(2.0, 0.5, mask=mask)
+        found, _ = optimiser.update(updates, optimiser.init(params), params)
+        assert_allclose(TARGET + found.pop("w"), reference(TARGET, 1.0), atol=1e-12)
+        assert not found.pop("ids").any() and set(found.values()) == {None}
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="`mu`"):
         nuclear_prox(-1.0, 0.1)

@@ -75,3 +75,9 @@ def _fpc(fields: Fields) -> Fields:
 def _solve(fields: Fields) -> Fields:
     # With no `y` it warm-starts as the state of another method does: from `x`, at the right stage.
     return fields | {"y": None, "model": NO_OFFSETS, "offsets": None}
+
+
+@upgrade(1, cones.Cones)
+def _cones(fields: Fields) -> Fields:
+    fields["thresholding"] = fields.pop("method")
+    return fields

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,6 +34,7 @@ def _chunks(arrays: tuple[Array, ...], per_segment: int) -> tuple[Array, ...]:
 
 def multiply(side: Segments, values: Array, block: Array, size: int) -> Array:
     """The sparse matrix with these `values`, times a dense block: `(size, k)`."""
+    chex.assert_equal_shape([side.other, values])
 
     @jax.checkpoint
     def add(total: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
@@ -52,6 +54,7 @@ def multiply(side: Segments, values: Array, block: Array, size: int) -> Array:
 
 def sample(side: Segments, left: Array, right: Array) -> Array:
     """The entries of `left @ right.T` at the slots."""
+    chex.assert_equal_shape_suffix([left, right], 1)
 
     @jax.checkpoint
     def one(chunk: tuple[Array, ...]) -> Array:

@@ -51,7 +51,7 @@ class Search(Tree):
     rank: Array
     cut: Array  # A component above the threshold did not fit in the room.
     error: Array  # An estimate of the distance from exact thresholding.
-    nearest: Array  # The largest dropped singular value, as a share of the threshold.
+    nearest: Array  # The largest dropped singular value, as a share of the `resolvable` threshold.
     used: Array  # The limit of the room that the result was computed in.
     room: Room = static()
 
@@ -88,7 +88,11 @@ class Search(Tree):
 
 def _project(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
     """One power step: orthonormal `q`, `p` and a small `core` with `y ≈ q core pᵀ`."""
-    q = orthonormalize(y.dot(basis))
+    # Exact zeros, as in a table of separate blocks, could keep the basis blind to a part for ever.
+    dither = pseudorandom(len(basis), basis.shape[1], basis.dtype) * (
+        eps(basis.dtype) / len(basis) ** 0.5
+    )
+    q = orthonormalize(y.dot(basis + dither))
     image = y.tdot(q)
     p = orthonormalize(image)
     return q, matmul(image.T, p), p
@@ -96,6 +100,11 @@ def _project(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
 
 def _outside(block: Array, basis: Array) -> Array:
     return lax.stop_gradient(block - matmul(basis, matmul(basis.T, block)))
+
+
+def resolvable(tau: Array, largest: Array) -> Array:
+    """The threshold in effect: a component at the level of rounding error is none."""
+    return lax.stop_gradient(jnp.maximum(tau, 8 * eps(largest.dtype) * largest))
 
 
 def shrink(
@@ -113,8 +122,7 @@ def shrink(
     else:
         q, core, p = _project(y, search.basis)
     known = _, sigma, turn = svd(core)
-    # A component at the level of rounding error is none, however low the threshold.
-    level = jnp.maximum(lax.stop_gradient(tau), 8 * eps(sigma.dtype) * sigma[0])
+    level = resolvable(tau, sigma[0])
     above = sigma > level
     if most is not None:
         above &= jnp.arange(room.width, dtype=most.dtype) < most

@@ -189,7 +189,8 @@ def test_sparse_kernels_lower_with_full_precision(platform):
 
     exported = jax.export.export(jax.jit(jax.grad(loss, (0, 1))), platforms=[platform])
     text = exported(*factors(3)).mlir_module()
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert "callback" not in text
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
-from hypothesis import event, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsvt
@@ -135,34 +135,37 @@ def test_dense_sparse_and_linear_forms_agree(name, data):
     ],
 )
 @given(choice=st.data())
-def test_a_converged_fit_meets_the_optimality_conditions(name, shape, dtype, slack, choice):
+def test_a_fit_converges_and_meets_the_optimality_conditions(name, shape, dtype, slack, choice):
     data = choice.draw(problems(shape, lowest=1e-3 if min(shape) < 64 else 0.05))
     data = data._replace(values=data.values.astype(dtype))
     solution = getattr(jaxsvt, name)(data.masked(), data.mu)
-    event(jaxsvt.Status(int(solution.status)).name)
-    if solution.converged:
-        x = np.asarray(solution.x.dense(), float)
-        subgradient = data.weights * (data.values - x) / data.mu
-        assert norm(subgradient, 2) <= 1 + slack
-        assert abs(np.vdot(subgradient, x) - norm(x, "nuc")) <= slack * norm(x, "nuc")
+    assert solution.converged
+    x = np.asarray(solution.x.dense(), float)
+    subgradient = data.weights * (data.values - x) / data.mu
+    assert norm(subgradient, 2) <= 1 + slack
+    assert abs(np.vdot(subgradient, x) - norm(x, "nuc")) <= slack * norm(x, "nuc")
 
 
 @pytest.mark.parametrize("name", ["svt", "bregman", "alm", "asvt", "fpca"])
-@given(data=problems((6, 6)))
-def test_a_converged_recovery_is_feasible_and_has_a_multiplier(name, data):
-    solution = SOLVERS[name](data.masked(), max_steps=3000)
-    event(jaxsvt.Status(int(solution.status)).name)
-    assert solution.status in (jaxsvt.Status.CONVERGED, jaxsvt.Status.MAX_STEPS)
-    x, state, root = (
-        np.asarray(solution.x.dense()),
-        jax.device_get(solution.state),
-        data.weights**0.5,
-    )
-    if not solution.converged:
-        return
-    assert norm(root * (data.values - x)) <= 1.01e-6 * data.size()
-    if name == "svt":
-        assert norm(soft(root * state.y, state.tau) - x) <= 1e-2 * norm(x)
-    elif name in ("bregman", "alm"):
-        y = root * (state.y if name == "alm" else state.shift)
-        assert np.vdot(y, x) / norm(y, 2) >= (1 - 1e-5) * norm(x, "nuc")
+def test_a_converged_recovery_is_feasible_and_has_a_multiplier(name):
+    outcomes = []
+
+    @given(data=problems((6, 6)))
+    def check(data):
+        solution = SOLVERS[name](data.masked(), max_steps=3000)
+        assert solution.status in (jaxsvt.Status.CONVERGED, jaxsvt.Status.MAX_STEPS)
+        outcomes.append(bool(solution.converged))
+        if not solution.converged:
+            return
+        x, root = np.asarray(solution.x.dense()), data.weights**0.5
+        state = jax.device_get(solution.state)
+        assert norm(root * (data.values - x)) <= 1.01e-6 * data.size()
+        if name == "svt":
+            assert norm(soft(root * state.y, state.tau) - x) <= 1e-2 * norm(x)
+        elif name in ("bregman", "alm"):
+            y = root * (state.y if name == "alm" else state.shift)
+            assert np.vdot(y, x) / norm(y, 2) >= (1 - 1e-5) * norm(x, "nuc")
+
+    check()
+    # Noisy data have no low rank, which is all that the last two look for.
+    assert np.mean(outcomes) >= (0.1 if name in ("asvt", "fpca") else 0.6)

@@ -112,17 +112,20 @@ class Hessian(Tree):
 
         return precondition
 
-    def invert(self, gradient: Unknowns, margin: Array) -> Unknowns:
+    def invert(self, gradient: Unknowns, margin: Array, tol: Array) -> Unknowns:
         """Its pseudo-inverse in the factors, with their gauge held as `stiffening` holds it.
 
-        `margin` is the share by which the first dropped component misses the threshold.
+        `margin` is the share by which the first dropped component misses the threshold, and `tol`
+        is the solver's.
         """
         chart, precision = self.chart, eps(margin.dtype)
         rhs, gauge = chart.from_gradient(gradient)
         # Where the gaps hide a change of the largest component, this is all its curvature.
         weak = divide(self.mu, self.mean * chart.s[0] + self.mu)
-        tol = jnp.clip(1e-2 * weak * margin, 3 * precision, precision**0.55)
-        flat = jnp.maximum(100 * precision * jnp.maximum(weak, 3e-3), 1e-12)
+        # A tie's curvature is of second order in the error of the answer, or of first at its edge.
+        blur = jnp.minimum(jnp.square(30 * tol), tol * weak)
+        flat = jnp.maximum(100 * precision * jnp.maximum(weak, 3e-3), blur)
+        tol = jnp.clip(jnp.minimum(1e-2 * weak * margin, 10 * tol), 3 * precision, precision**0.55)
         change, _ = shortest_solution(self, rhs, self.preconditioner(), tol, flat)
         gauge *= chart.pairs
         tilt = (gauge + gauge.T) / (self.mean + 4 * self.mu * chart.pairs)

@@ -78,7 +78,7 @@ def constrained(
         return _stationary(x, y, tau, rho, bounds, state.scales, problem)
 
     def fit(x: LowRank) -> LowRank:
-        return penalised(Answer(x), state, problem, 0 * tol).x
+        return penalised(Answer(x), state, problem, 0 * tol, tol).x
 
     # A component below the error is on its way out, and would make the system near singular.
     faint = x.s <= jnp.minimum(jnp.clip(2 * state.error, tol / 30, tol), 1e-4) * x.s[0]

@@ -31,7 +31,13 @@ class _Residuals(NamedTuple):
     image: Any  # Of the direction.
     error: Array  # ⟨r, z⟩
     curvature: Array  # ⟨z, matrix(z)⟩
+    limit: Array  # On `gathered`; infinite until the residual has been seen to be flat.
     steps: Array
+
+    @property
+    def gathered(self) -> Array:
+        """The multiple of the residual that `x` has picked up on its way."""
+        return divide(inner(self.x, self.r), self.error)
 
 
 def shortest_solution(
@@ -40,43 +46,41 @@ def shortest_solution(
     """Apply the pseudo-inverse of a positive semidefinite matrix, by conjugate residuals.
 
     Conjugate gradients blow up if a part of `rhs` lies in the null space. Here the residual tends
-    to that part, and shows it by a curvature below `flat`. Lengths are in the preconditioner's
-    metric. Also returns whether there was such a part.
+    to that part, and shows it by a curvature below `flat`. The steps then go on only to clean up
+    the rest, and end as soon as they start to invert that part too. Lengths are in the
+    preconditioner's metric. Also returns whether there was such a part.
     """
     unit = _unit(rhs)
-    r = scale(1 / unit, rhs)
+    r, precision, zero = scale(1 / unit, rhs), eps(unit.dtype), jnp.zeros_like(unit)
     z, zeros = precondition(r), optax.tree.zeros_like(r)
-    enough = tol**2 * inner(r, z)
+    first = _Residuals(zeros, r, z, zeros, zeros, inner(r, z), zero, zero + jnp.inf, jnp.int32(0))
 
     def step(c: _Residuals) -> _Residuals:
-        image = matrix(c.z)
+        image, gathered = matrix(c.z), c.gathered
         curvature = inner(c.z, image)
+        limit = jnp.where(curvature < flat * c.error, jnp.minimum(c.limit, 4 * gathered), c.limit)
+        going = (curvature > 1e3 * precision**2 * c.error) & (gathered < limit)
         beta = divide(curvature, c.curvature)
         direction, image = add_scaled(c.z, beta, c.direction), add_scaled(image, beta, c.image)
         scaled = precondition(image)
-        curved = curvature > flat * c.error
-        alpha = jnp.where(curved, divide(curvature, inner(image, scaled)), 0)
+        alpha = jnp.where(going, divide(curvature, inner(image, scaled)), 0)
         r, z = add_scaled(c.r, -alpha, image), add_scaled(c.z, -alpha, scaled)
-        x, kept = add_scaled(c.x, alpha, direction), jnp.where(curved, curvature, 0 * curvature)
-        return _Residuals(x, r, z, direction, image, inner(r, z), kept, c.steps + 1)
+        x, kept = add_scaled(c.x, alpha, direction), jnp.where(going, curvature, 0)
+        return _Residuals(x, r, z, direction, image, inner(r, z), kept, limit, c.steps + 1)
 
     def unfinished(c: _Residuals) -> Array:
-        return (c.error > enough) & ((c.curvature > 0) | (c.steps == 0)) & (c.steps < max_steps)
+        going = (c.curvature > 0) | (c.steps == 0)
+        return (c.error > tol**2 * first.error) & going & (c.steps < max_steps)
 
-    first = _Residuals(zeros, r, z, zeros, zeros, inner(r, z), jnp.zeros_like(unit), jnp.int32(0))
     last = while_loop(unfinished, step, first)
-    solved = (last.curvature == 0) | (
-        last.error <= jnp.maximum(enough, eps(unit.dtype) * first.error)
-    )
-    # On its way `x` has gathered a multiple of the residual that is left, unless that is rounding.
-    singular = (last.curvature == 0) & (
-        last.error > jnp.maximum(enough, (1e3 * eps(unit.dtype)) ** 2 * first.error)
-    )
-    gathered = jnp.where(singular, divide(inner(last.x, last.r), last.error), 0)
-    return scale(jnp.where(solved, unit, jnp.nan), add_scaled(last.x, -gathered, last.z)), singular
+    left, ended = divide(last.error, first.error), last.limit < jnp.inf
+    singular = ended & (left > jnp.maximum(tol, 1e3 * precision) ** 2)
+    x = add_scaled(last.x, -jnp.where(singular, last.gathered, 0), last.z)
+    solved = ended | (last.curvature == 0) | (left <= jnp.maximum(tol**2, precision))
+    return scale(jnp.where(solved, unit, jnp.nan), x), singular
 
 
-class _Normal(NamedTuple):
+class _Gradients(NamedTuple):
     x: Any
     r: Any
     direction: Any
@@ -89,18 +93,20 @@ def least_squares(matrix: Map, rhs: Any) -> Any:
     transpose, unit = jax.linear_transpose(matrix, rhs), _unit(rhs)
     r = scale(1 / unit, rhs)
     (gradient,) = transpose(r)
-    first = _Normal(optax.tree.zeros_like(r), r, gradient, inner(gradient, gradient), jnp.int32(0))
+    first = _Gradients(
+        optax.tree.zeros_like(r), r, gradient, inner(gradient, gradient), jnp.int32(0)
+    )
     # The normal equations square the condition, so float32 has no digit to spare.
     enough = max(eps(unit.dtype) ** 2 / 10, 1e-24) * first.error
 
-    def step(c: _Normal) -> _Normal:
+    def step(c: _Gradients) -> _Gradients:
         image = matrix(c.direction)
         alpha = divide(c.error, inner(image, image))
         r = add_scaled(c.r, -alpha, image)
         (g,) = transpose(r)
         error = inner(g, g)
         direction = add_scaled(g, error / c.error, c.direction)
-        return _Normal(add_scaled(c.x, alpha, c.direction), r, direction, error, c.steps + 1)
+        return _Gradients(add_scaled(c.x, alpha, c.direction), r, direction, error, c.steps + 1)
 
     last = while_loop(lambda c: (c.error > enough) & (c.steps < _MAX_STEPS), step, first)
     return scale(jnp.where(last.error <= eps(unit.dtype) * first.error, unit, jnp.nan), last.x)

@@ -43,6 +43,7 @@ def penalised(
     state: State,
     problem: Problem,
     mu: Array,
+    tol: Array,
     model: OffsetModel = NO_OFFSETS,
     residual: Array | None = None,
 ) -> Answer:
@@ -75,7 +76,8 @@ def penalised(
     hessian = lax.stop_gradient(Hessian(Chart.at(x, unit), problem, model, known, mu, scales.mean))
 
     def solve(_: Any, rhs: Unknowns) -> Unknowns:
-        return in_chunks(Hessian.invert, problem.storage)(hessian, rhs, 1 - state.search.nearest)
+        invert = in_chunks(Hessian.invert, problem.storage)
+        return invert(hessian, rhs, 1 - state.search.nearest, tol)
 
     left, right, offsets = implicit(equations, start, solve)
     return Answer(carry_by_factors(x, (left, right), unit), scale(unit, offsets))
@@ -109,5 +111,5 @@ def isolated(x: LowRank, scales: Scales, problem: Problem) -> Array:
 
 def fixed_rank_rule(answer: Answer, state: State, problem: Problem, _: Any, tol: Array) -> Answer:
     """Derivatives of the fit of this rank. If it is not unique they depend on the path: NaN."""
-    fit = penalised(answer, state, problem, 0 * tol)
+    fit = penalised(answer, state, problem, 0 * tol, tol)
     return spoil(fit, ~isolated(answer.x, state.scales, problem), problem)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -82,6 +83,8 @@ def enter(room: Room, floor: int, first: Run, before: Run | None) -> Run:
 
 def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
     old, new = run.state, loop.step(run.state, problem)
+    # `while_loop` would refuse this too, without naming the field of the state.
+    chex.assert_trees_all_equal_shapes_and_dtypes(old, new)
     cut, last = new.search.cut, new.search.room.last
     # Written so that NaN fails each test.
     sound = (new.residual < _BLOWN_UP) & (new.error >= 0)

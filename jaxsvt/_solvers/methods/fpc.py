@@ -171,9 +171,9 @@ def _trusted(state: FPCState, problem: Problem) -> Array:
 
 
 def _rule(
-    answer: Answer, state: FPCState, problem: Problem, options: FPCOptions, _: Array
+    answer: Answer, state: FPCState, problem: Problem, options: FPCOptions, tol: Array
 ) -> Answer:
-    return penalised(answer, state, problem, options.mu)
+    return penalised(answer, state, problem, options.mu, tol)
 
 
 _PLAIN = Algorithm(start, fpc_step, _resume, _rule, trusted=_trusted)

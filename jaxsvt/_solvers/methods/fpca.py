@@ -23,6 +23,7 @@ from jaxsvt._solvers.methods.fpc import STAGE_STEPS
 from jaxsvt._solvers.steps.continuation import Penalised, first_stage, least_penalty, resume_stage
 from jaxsvt._solvers.steps.proximal import largest_rank, weakest
 from jaxsvt._threshold.sampled import column_weights, shrink_sampled
+from jaxsvt._threshold.subspace import resolvable
 
 
 class FPCAState(Penalised):
@@ -78,7 +79,8 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     residual = scales.relative(scales.norm(problem.b - problem.apply(x)))
 
     # The rank rule asks for more room only now and then, so look at what the last room left out.
-    left_out = (search.nearest - 1) * state.delta * state.mu > state.cutoff * values[0]
+    level = resolvable(state.delta * state.mu, values[0])
+    left_out = (search.nearest - 1) * level > state.cutoff * values[0]
     full = (search.rank >= search.room.limit) & search.room.last
     search = search.replace(cut=search.cut | full & left_out)
 

@@ -46,9 +46,9 @@ def _resume(fresh: SolveState, earlier: SolveState, same: Array) -> SolveState:
 
 
 def _rule(
-    answer: Answer, state: SolveState, problem: Problem, options: _SolveOptions, _: Array
+    answer: Answer, state: SolveState, problem: Problem, options: _SolveOptions, tol: Array
 ) -> Answer:
-    return penalised(answer, state, problem, options.mu, options.model, state.y)
+    return penalised(answer, state, problem, options.mu, tol, options.model, state.y)
 
 
 def _trusted(state: SolveState, problem: Problem) -> Array:

@@ -30,8 +30,8 @@ def is_recovered(state: Penalised, problem: Problem, misfit: Array, rounding: fl
     scales, rank, grain = state.scales, state.search.rank, eps(problem.dtype) * state.scales.size
     left, _ = lax.stop_gradient(state.x).factors()
     sizes = column_norms(left / scales.unit) * scales.unit * scales.mean**0.5
-    # Under `method="newton"` the columns are no components, and this asks less.
-    clear = jnp.sum(sizes > 1e3 * grain, dtype=rank.dtype) >= rank
+    # A component must stand far above the rounding, or be a part of it.
+    clear = jnp.all((sizes > 1e3 * grain) | (sizes <= rounding * grain))
     shrinkage = 3 * state.mu_final * jnp.sqrt(rank.astype(grain.dtype) / scales.mean)
     return determined(rank, scales, problem) & clear & (misfit <= rounding * grain + shrinkage)
 

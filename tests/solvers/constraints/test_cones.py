@@ -114,12 +114,15 @@ def test_constraints_that_cannot_be_met_do_not_converge():
     assert not jaxsvt.svt(c.problem, tau=TAU, constraint=impossible, max_steps=500).converged
 
 
-def test_a_kink_at_the_answer_is_solved_or_reported():
+def test_a_kink_at_the_answer_is_reported_and_its_pieces_are_solved():
     c = case("masked", noise=0.1)
-    kinked = Convex(lambda x: jnp.max(jnp.abs(c.residual(x))) - 0.3)
-    solution = jaxsvt.svt(c.problem, tau=TAU, constraint=kinked)
     expected, _ = minimum(c, lambda x: [cp.abs(c.residual(x)) <= 0.3])
-    assert not solution.converged or error(solution, expected) < 1e-3
+    kinked = Convex(lambda x: jnp.max(jnp.abs(c.residual(x))) - 0.3)
+    stuck = jaxsvt.svt(c.problem, tau=TAU, constraint=kinked)
+    assert stuck.status == jaxsvt.Status.MAX_STEPS and error(stuck, expected) > 1e-3
+    pieces = Convex(lambda x: jnp.stack([c.residual(x), -c.residual(x)]) - 0.3)
+    solution = jaxsvt.svt(c.problem, tau=TAU, constraint=pieces)
+    assert solution.converged and error(solution, expected) < 1e-3
 
 
 def test_projections_match_cvxpy():

@@ -4,7 +4,6 @@ The number of devices is fixed when JAX starts, so `sharded.py` runs in processe
 """
 
 import functools
-import os
 import socket
 import subprocess
 import sys
@@ -22,13 +21,11 @@ def launch(folder, *argument_lists):
         subprocess.Popen(
             [sys.executable, "-m", "tests.sharded", output, *map(str, arguments)],
             cwd=Path(__file__).parents[3],
-            # With no more threads than simulated devices, a split batch can hang.
-            env=os.environ | {"PJRT_NPROC": "16"},
         )
         for output, arguments in zip(outputs, argument_lists, strict=True)
     ]
     try:
-        assert [process.wait(timeout=900) for process in processes] == [0] * len(processes)
+        assert [process.wait(timeout=300) for process in processes] == [0] * len(processes)
     finally:
         for process in processes:
             process.kill()

@@ -53,6 +53,23 @@ def test_a_traced_negative_parameter_is_bad_input():
 
 
 @pytest.mark.parametrize(
+    "call",
+    [
+        lambda a: jaxsvt.solve(jaxsvt.masked(TRUTH), a).x.dense(),
+        lambda a: jaxsvt.solve(jaxsvt.masked(TRUTH, a + 1.0 * (TRUTH > -1)), 0.1).x.dense(),
+        lambda a: jaxsvt.svt(jaxsvt.masked(TRUTH), tau=a, constraint=jaxsvt.Box(a)).x.dense(),
+        lambda a: jaxsvt.asvt(jaxsvt.masked(TRUTH), schedule=lambda k: a + 0 * k).x.dense(),
+        lambda a: jaxsvt.soft_threshold(TRUTH, a),
+    ],
+)
+def test_a_hair_below_zero_is_zero(call):
+    expected = call(0.0)
+    assert np.abs(expected).max() > 0.1
+    for found in (call(-5e-11), jax.jit(call)(-5e-11)):
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda p: jaxsvt.solve(p, -1.0), "`mu`"),

@@ -11,15 +11,15 @@ from jax import lax
 
 import jaxsvt
 from jaxsvt import Status
-from tests.layers import SMALL, Inputs, assert_close, inputs, layer, pattern
+from tests.layers import SMALL, Inputs, assert_close, inputs, layer, pattern, problem
 from tests.spectra import gaussian, slope
 
 C = gaussian(1, SMALL)
 MEMBERS = [inputs(level=1.0 + seed, seed=10 * seed) for seed in range(3)]
 
 
-def ball(problem, radius, **keywords):
-    return jaxsvt.svt(problem, constraint=jaxsvt.Ball(radius), **keywords)
+def ball(data, radius, **keywords):
+    return jaxsvt.svt(data, constraint=jaxsvt.Ball(radius), **keywords)
 
 
 def stack(trees):
@@ -113,6 +113,20 @@ def test_a_run_that_diverges_has_a_derivative_of_nan(grad):
     assert np.isnan(gradient.level) and np.isnan(gradient.values[pattern(SMALL)]).all()
 
 
+@pytest.mark.parametrize(
+    ("solver", "keywords"),
+    [(jaxsvt.solve, {"offsets": True}), (jaxsvt.fpc, {"debias": True})],
+)
+def test_a_derivative_of_nan_reaches_every_part_of_the_answer(solver, keywords):
+    def parts(mu):
+        solution = solver(problem("masked", *MEMBERS[0][:2]), mu, **keywords)
+        offsets = solution.offsets if "offsets" in keywords else ()
+        return jnp.stack([a.sum() for a in jax.tree.leaves((solution.x, offsets))])
+
+    both = jax.jit(lambda mu: (jax.jacfwd(parts)(mu), jax.jacrev(parts)(mu)))
+    assert np.isnan(both(-1.0)).all() and np.isfinite(both(1.0)).all()
+
+
 def test_a_large_batch_of_mixed_ranks_gives_what_a_loop_gives():
     """Large enough to be solved in chunks, at two widths of the factors."""
     shape = (20, 18)
@@ -125,8 +139,8 @@ def test_a_large_batch_of_mixed_ranks_gives_what_a_loop_gives():
 
 
 def test_a_warm_start_changes_no_derivative():
-    def twice(problem, mu):
-        return jaxsvt.fpc(problem, mu, init=jaxsvt.fpc(problem, mu, tol=1e-12), tol=1e-11)
+    def twice(data, mu):
+        return jaxsvt.fpc(data, mu, init=jaxsvt.fpc(data, mu, tol=1e-12), tol=1e-11)
 
     found = jax.jit(jax.grad(total(scalar(layer("masked", twice)))))(MEMBERS[0])
     assert_close(found.values, looped()[1].values[0], 1e-7)

@@ -1,0 +1,60 @@
+"""A warm start may save steps, and must change nothing else."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsvt
+from tests.reference import SOLVERS, error, gaps, low_rank
+
+SHAPE = (90, 80)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_the_verdict_is_on_the_new_data(name):
+    old = low_rank(SHAPE, 3)
+    earlier = SOLVERS[name](jaxsvt.masked(gaps(old, 0.6)))
+    ruined = earlier.state.replace(x=earlier.x.replace(s=earlier.x.s * np.nan))
+    nearby = old + 0.1 * old @ low_rank((80, 80), 80) / 80
+    for new, init in (
+        (low_rank(SHAPE, 3, seed=1), earlier),
+        (nearby, earlier),
+        (-old, earlier),
+        (1e-9 * old, earlier),
+        (old, ruined),
+    ):
+        scale = np.linalg.norm(new) / np.linalg.norm(old)
+        solution = SOLVERS[name](jaxsvt.masked(gaps(new, 0.6)), scale, init=init)
+        assert solution.converged and error(solution, new) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["solve", "fpc", "svt", "alm"])
+def test_a_component_outside_the_old_subspace_is_found(name):
+    old = np.zeros(SHAPE)
+    old[:50, :40] = low_rank((50, 40), 3)
+    new = old.copy()
+    new[50:, 40:] = 0.1 * low_rank((40, 40), 1)
+    solution = SOLVERS[name](jaxsvt.masked(new), init=SOLVERS[name](jaxsvt.masked(old)))
+    assert solution.converged and error(solution, new) < 1e-4
+
+
+def test_an_eager_solution_seeds_a_scan_in_which_the_rank_outgrows_it():
+    problem = jaxsvt.masked(gaps(low_rank(SHAPE, 3) + low_rank(SHAPE, 80, seed=1) / 9, 0.6))
+    first = jaxsvt.solve(problem, 20.0)
+
+    def step(last, mu):
+        return jaxsvt.solve(problem, mu, init=last), None
+
+    last, _ = jax.lax.scan(step, first, jnp.array([10.0, 6.0]))
+    assert last.converged and last.x.rank > len(first.x.s)
+    assert error(last, jaxsvt.solve(problem, 6.0).x.dense()) < 1e-6
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_an_eager_solution_has_the_shapes_of_a_traced_one(name):
+    problem = jaxsvt.masked(gaps(low_rank(SHAPE, 3), 0.6))
+    eager = SOLVERS[name](problem)
+    traced = jax.eval_shape(lambda init: SOLVERS[name](problem, init=init), eager)
+    assert jax.tree.structure(traced) == jax.tree.structure(eager)
+    assert [a.shape for a in jax.tree.leaves(traced)] == [a.shape for a in jax.tree.leaves(eager)]
