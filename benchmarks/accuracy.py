@@ -1,6 +1,6 @@
 """`complete` with no tuning: error, intervals and time, beside its peers.
 
-    python -m benchmarks.accuracy --data DIR [--only real tables noiseless]
+    python -m benchmarks.accuracy --data DIR [--only shaped real tables noiseless]
 
 DIR holds `real_cases.py` and its data. The peers are cmfrec and scikit-learn.
 """
@@ -41,6 +41,20 @@ def cmfrec_search(train: np.ndarray, rows: Any, cols: Any, truth: Any) -> float:
     return min(rms(scale * model.predict(rows, cols) - truth) for model in models)
 
 
+def shaped(cases: Any, seeds: int = 5) -> Iterator[list[Any]]:
+    for name in cases.SHAPED:
+        found = []
+        for seed in range(seeds):
+            train, (rows, cols, truth) = cases.load(name, seed)
+            fit, seconds = once(partial(jaxsvt.complete, train))
+            misses = fit.predict(rows, cols) - truth
+            inside = np.mean(np.abs(misses) <= 1.645 * fit.std(rows, cols))
+            turned = rms(jaxsvt.complete(train.T).predict(cols, rows) - truth)
+            found.append([rms(misses), turned, fit.error, inside, seconds])
+        *errors, inside, _ = np.mean(found, axis=0)
+        yield [name, *(f"{e:#.3g}" for e in errors), f"{inside:.0%}", np.median(found, 0)[-1]]
+
+
 def real(cases: Any) -> Iterator[list[Any]]:
     for name in cases.CASES:
         train, (rows, cols, truth) = cases.load(name)
@@ -48,6 +62,12 @@ def real(cases: Any) -> Iterator[list[Any]]:
         peer, peer_seconds = once(partial(cmfrec_search, train, rows, cols, truth))
         errors = (f"{e:#.4g}" for e in (rms(fit.predict(rows, cols) - truth), fit.error, peer))
         yield [name, *errors, coverage(fit, rows, cols, truth), seconds, compilation, peer_seconds]
+        if "symmetric" in repr(fit):
+            # With its columns in another order, the table is no longer symmetric.
+            order = np.random.default_rng(0).permutation(len(train))
+            fit, at = jaxsvt.complete(train[:, order]), (rows, np.argsort(order)[cols])
+            errors = (f"{e:#.4g}" for e in (rms(fit.predict(*at) - truth), fit.error, peer))
+            yield [f"{name}, shuffled", *errors, coverage(fit, *at, truth), "", "", ""]
 
 
 def tables() -> Iterator[list[Any]]:
@@ -84,16 +104,27 @@ def noiseless(trials: int = 7) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    parts = ["real", "tables", "noiseless"]
+    parts = ["shaped", "real", "tables", "noiseless"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="the folder that holds real_cases.py")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    if "real" in options.only:
+    if {"shaped", "real"} & set(options.only):
         if not options.data:
             parser.error("the real cases need --data")
         sys.path.insert(0, options.data)
+    if "shaped" in options.only:
+        header = [
+            "Case",
+            "RMSE",
+            "Transposed",
+            "Its own estimate",
+            "In the 90% interval",
+            "Seconds",
+        ]
+        table("Runs, blocks and tails", header, shaped(importlib.import_module("real_cases")))
+    if "real" in options.only:
         errors = ["RMSE", "Its own estimate", "cmfrec's best RMSE", "In the 90% interval"]
         header = ["Case", *errors, "Seconds", "Compilation", "cmfrec's seconds"]
         table("Real data", header, real(importlib.import_module("real_cases")))

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsvt._base.checks import check_fits
 from jaxsvt._base.lowrank import LowRank
-from jaxsvt._fit.completion import Completion, contents
+from jaxsvt._fit.completion import Completion, Fitted, contents
+from jaxsvt._fit.tables.labels import locate
 
 try:
     import matplotlib.pyplot as plt
@@ -17,11 +19,12 @@ try:
 except ImportError as error:
     raise ImportError("jaxsvt.plot needs Matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "gaps", "spectrum"]
+__all__ = ["convergence", "gaps", "series", "spectrum"]
 
 # More lines than a figure has pixels would cost memory and show nothing more.
 _MOST_LINES = 1000
 _MOST_TICKS = 30
+_MOST_PANELS = 24
 
 
 def gaps(
@@ -48,9 +51,7 @@ def gaps(
         >>> jaxsvt.plot.gaps(fit).axes[0].get_title()
         'Observed (83%)'
     """
-    if not isinstance(fit, Completion):
-        raise ValueError(f"`fit` must be the result of complete(), not {type(fit).__name__}.")
-    fitted = contents(fit)
+    fitted = _contents(fit)
     observed, labels = fitted.table.observed, fitted.table.labels
     m, n = observed.shape
     down, across = -(-m // _MOST_LINES), -(-n // _MOST_LINES)
@@ -87,6 +88,42 @@ def gaps(
     unit = "standard deviations from the column's mean" if standardize else ""
     figure.colorbar(image, ax=list(axes), label=unit)
     return figure
+
+
+def series(
+    fit: Completion, *, rows: Any = None, cols: Any = None, axes: Sequence[Axes] | None = None
+) -> Figure:
+    """Draw chosen rows or columns over time, with the filled values and their 90% interval.
+
+    Args:
+        fit: The result of `jaxsvt.complete`.
+        rows: One row or a list of them, each drawn across the columns; as for `fit.predict`.
+        cols: Or columns, each drawn down the rows.
+        axes: One axes for each line. By default, a new figure.
+
+    Example:
+        >>> import jaxsvt, jaxsvt.plot
+        >>> fit = jaxsvt.complete([[1, 2, 3], [2, None, 6], [3, 6, 9], [4, 8, None]])
+        >>> jaxsvt.plot.series(fit, cols=[1, 2]).axes[1].get_title("left")
+        'column 2'
+    """
+    fitted = _contents(fit)
+    if (rows is None) == (cols is None):
+        raise ValueError("Give either `rows` or `cols`: the lines to draw.")
+    axis, keys, name = (1, cols, "cols") if rows is None else (0, rows, "rows")
+    lines = locate(keys, fitted.table.labels[axis], fitted.axes[axis].size, name).ravel()
+    if not 0 < len(lines) <= (_MOST_PANELS if axes is None else len(axes)):
+        room = f"a figure holds 1 to {_MOST_PANELS}" if axes is None else f"`axes` has {len(axes)}"
+        raise ValueError(f"`{name}` names {len(lines)} lines, but {room}.")
+    if axes is None:
+        figure = plt.figure(figsize=(9, 0.8 + 2 * len(lines)), layout="constrained")
+        axes = list(figure.subplots(len(lines), sharex=True, squeeze=False)[:, 0])
+    for ax, line in zip(axes, lines, strict=False):
+        _draw_line(ax, fitted, axis, int(line))
+        if len(ax.get_shared_x_axes().get_siblings(ax)) > 1:
+            ax.label_outer()
+    axes[0].legend(fontsize="small")
+    return _figure(axes[0])
 
 
 def spectrum(result: Any, *, ax: Axes | None = None) -> Figure:
@@ -129,16 +166,54 @@ def convergence(history: Completion | ArrayLike, *, ax: Axes | None = None) -> F
     return _curve(_one_series(history, "`history`"), ax, "Convergence", "step", "residual")
 
 
+def _contents(fit: Any) -> Fitted:
+    if not isinstance(fit, Completion):
+        raise ValueError(f"`fit` must be the result of complete(), not {type(fit).__name__}.")
+    return contents(fit)
+
+
+def _draw_line(ax: Axes, fitted: Fitted, axis: int, line: int) -> None:
+    """One row (`axis` 0) or column, against the labels of the other axis."""
+    observed, labels = fitted.table.observed, fitted.table.labels
+    length, across = observed.shape[1 - axis], labels[1 - axis]
+    check_fits((length,), 64, "Ask `.predict(rows, cols)` for the part that you want to draw.")
+    steps, entries = np.arange(length), (observed.rows, observed.cols)
+    given, own = np.full(length, np.nan), entries[axis] == line
+    given[entries[1 - axis][own]] = observed.values[own]
+    at = (steps, np.array(line)) if axis else (np.array(line), steps)
+    filled = np.where(np.isnan(given), fitted.mean(*at), given)
+    margin = np.where(np.isnan(given), 1.645 * fitted.std(*at), 0)
+
+    x: Any = across.to_timestamp() if hasattr(across, "to_timestamp") else across
+    if x is None or x.dtype.kind not in "iufM":
+        x = steps
+        _ticks(ax.xaxis, across, ("column", "row")[axis], rotation=90)
+    else:
+        ax.set_xlabel(across.name or "")
+    order = np.asarray(x.argsort())
+    x, given, filled, margin = (a[order] for a in (x, given, filled, margin))
+    # A run is drawn from the known entry before it to the one after, so that one gap shows too.
+    near = np.convolve(np.isnan(given), np.ones(3))[1:-1] > 0
+    low, high = (np.where(margin > 0, fitted.clip(filled + m), filled) for m in (-margin, margin))
+    ax.fill_between(
+        x, low, high, where=near.tolist(), color="C1", alpha=0.25, lw=0, label="90% interval"
+    )
+    ax.plot(x, np.where(near, filled, np.nan), color="C1", label="filled")
+    ax.plot(x, given, color="C0", marker=".", ms=3, label="observed")
+    name = f"{('row', 'column')[axis]} {line}" if labels[axis] is None else labels[axis][line]
+    ax.set_title(str(name), loc="left")
+
+
 def _one_series(values: Any, name: str) -> np.ndarray:
     if hasattr(values, "status"):
         raise ValueError(
             f"{name} is a Solution, which keeps only its last residual. "
             "Run the method's step in a lax.scan and pass the residuals."
         )
-    series = np.asarray(values, dtype=float)
-    if series.ndim != 1:
-        raise ValueError(f"{name} must be 1-D, not of shape {series.shape}: plot one at a time.")
-    return series
+    found = np.asarray(values, dtype=float)
+    if found.ndim != 1:
+        raise ValueError(f"{name} must be 1-D, not of shape {found.shape}: plot one at a time.")
+    return found
 
 
 def _curve(values: np.ndarray, ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Figure:

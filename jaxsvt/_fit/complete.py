@@ -12,21 +12,28 @@ import numpy as np
 
 from jaxsvt._base.progress import Bar
 from jaxsvt._fit.choice.choose import choose
-from jaxsvt._fit.choice.holdout import folds
+from jaxsvt._fit.choice.scatter import scatter
 from jaxsvt._fit.completion import Completion, Fitted
 from jaxsvt._fit.models import catalogue
-from jaxsvt._fit.models.base import Model, Report
+from jaxsvt._fit.models.base import Model
+from jaxsvt._fit.models.contest import Report
 from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.models.measurements import fit_linear
 from jaxsvt._fit.tables.checks import check_bounds, check_mu, check_rank
 from jaxsvt._fit.tables.compact import Axis, squeeze
 from jaxsvt._fit.tables.containers import is_linear, read
+from jaxsvt._fit.tables.labels import sorted_places
+from jaxsvt._fit.tables.mirror import implied, is_symmetric, triangle_concerns, twins
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.survey import concerns, survey
 from jaxsvt._problems import Problem
 
 # Seconds before a run counts as long.
 _PATIENCE = 2.0
+_UNLIKE = (
+    "The error could not be checked: no known entries are placed like the gaps, so the gaps "
+    "could not be imitated, and `.error` and `.std` may be far too small."
+)
 
 
 def complete(
@@ -39,8 +46,9 @@ def complete(
 ) -> Completion:
     """Fill the gaps of a table from a low-rank model that tunes itself.
 
-    Offsets, scaling, rank and shrinkage are chosen from the data, and the same input gives the
-    same answer. It runs eagerly: under `jit`, `vmap` or `grad`, use `solve`.
+    Its models are tested on known entries that are hidden in the shape of the real gaps, and the
+    best are blended. The same input gives the same answer. It runs eagerly: under `jit`, `vmap`
+    or `grad`, use `solve`.
 
     Args:
         data: An `(m, n)` table of real numbers, which is never changed. One of: a NumPy or JAX
@@ -59,8 +67,8 @@ def complete(
         ValueError: If the input cannot be used. The message names the cause and the position.
 
     Warns:
-        UserWarning: Once, if rows or columns are empty, the pattern is disconnected, or the
-            entries are too few for the rank.
+        UserWarning: Once, if rows or columns are empty, the pattern is disconnected or one
+            triangle, the entries are too few for the rank, or the error cannot be checked.
 
     Example:
         >>> import numpy as np, jaxsvt
@@ -83,22 +91,53 @@ def complete(
             model = _fit_measurements(data, rank, mu, report)
         return Completion(Fitted(table, model, (Axis(m), Axis(n)), limits, dtype))
 
-    graph = survey(table.observed)
+    known, copies = table.observed, None
+    if mu is None and is_symmetric(known, table.labels):
+        copies = implied(known)
+        known = known.joined(copies)
+    graph = survey(known)
     axes = Axis.of(m, graph.used[0]), Axis.of(n, graph.used[1])
-    given = squeeze(table.observed, *axes)
+    if copies is None:
+        axes = _in_order(known, table.labels, axes, 0), _in_order(known, table.labels, axes, 1)
+    given = squeeze(known, *axes)
     with _reporter(progress) as report:
-        model = _fit_entries(given, rank and min(rank, *given.shape), mu, report)
-    if found := concerns(graph, table.labels, rank or model.rank, rank is None):
+        model, doubts = _fit_entries(
+            given, copies and squeeze(copies, *axes), rank and min(rank, *given.shape), mu, report
+        )
+    doubts += triangle_concerns(known, table.labels)
+    if found := concerns(graph, table.labels, rank or model.rank, rank is None) + doubts:
         warnings.warn(" ".join(found), UserWarning, stacklevel=2)
     return Completion(Fitted(table, model, axes, limits, dtype))
 
 
-def _fit_entries(data: Observed, rank: int | None, mu: float | None, report: Report) -> Model:
-    layout = Layout(data)
+def _in_order(data: Observed, labels: tuple[Any, Any], axes: tuple[Axis, Axis], axis: int) -> Axis:
+    """Sort an axis by its labels: if they are dates, or if that makes neighbours more alike."""
+    found = sorted_places(labels[axis]) if axes[axis].plain else None
+    if found is None:
+        return axes[axis]
+    moved = axes[axis].replace(places=found[0])
+    if found[1]:
+        return moved
+    pairs = axes, ((axes[0], moved) if axis else (moved, axes[1]))
+    before, after = (Layout(squeeze(data, *pair)).orders[axis] for pair in pairs)
+    return moved if after and after.strength > (before.strength if before else 0) else axes[axis]
+
+
+def _fit_entries(
+    data: Observed, copies: Observed | None, rank: int | None, mu: float | None, report: Report
+) -> tuple[Model, list[str]]:
+    """The model, and a sentence for each reason to doubt it. `copies` mark a symmetric table."""
+    layout = Layout(data, twins(data) if copies else None)
     if mu is None and (proved := catalogue.certain(layout, rank)):
-        return proved
-    chosen = choose(layout, catalogue.learners(rank, mu), report)
-    return catalogue.second_look(layout, rank, chosen) if mu is None else chosen
+        return proved, []
+    model, holdout, typical = choose(layout, catalogue.learners(rank, mu), report, mix=rank is None)
+    if mu is None:
+        if proved := catalogue.second_look(
+            layout, rank, model, None if holdout.scattered else typical
+        ):
+            return proved, []
+        model = catalogue.amended(model, data, copies)
+    return model, [] if holdout.alike else [_UNLIKE]
 
 
 def _fit_measurements(
@@ -106,7 +145,7 @@ def _fit_measurements(
 ) -> Model:
     b = np.asarray(problem.b, float).ravel()
     column = Observed(np.arange(len(b)), np.zeros(len(b), int), b, (len(b), 1))
-    return fit_linear(problem, folds(column), rank, mu, report)
+    return fit_linear(problem, scatter(column), rank, mu, report)
 
 
 @contextmanager

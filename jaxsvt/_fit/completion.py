@@ -82,7 +82,7 @@ class Completion(Stored):
         """The whole `(m, n)` model, offsets included. `bounds` do not apply to it."""
         down, across = self._fitted.axes
         u, s, v = spectrum(self._fitted.model)
-        if (down.size, across.size) != (len(u), len(v)):
+        if not (down.plain and across.plain):
             # Orthonormalising holds several copies of the factors.
             check_fits((down.size + across.size, len(s)), 32, "Use `.predict(rows, cols)` instead.")
             u, s, v = svd_of(down.outward(u * s, 0), across.outward(v, 0))
@@ -178,11 +178,13 @@ class Completion(Stored):
         observed, account = self._fitted.table.observed, self._fitted.model.account
         (m, n), count = observed.shape, len(observed.values)
         seen = f"{count:,} observed" if count else "linear measurements"
+        seen += f", {account.gaps}" if account.gaps else ""
+        error = "error" if account.checked else "unchecked error"
         ending = "converged" if account.converged else "not converged"
         margin = f" ± {account.error * account.wobble:.2g}" if account.wobble > 0.05 else ""
         return (
             f"Completion({m:,} x {n:,}, {seen}: rank {self.rank}, {account.description}, "
-            f"{ending}, error about {account.error:.3g}{margin})"
+            f"{ending}, {error} about {account.error:.3g}{margin})"
         )
 
 

@@ -69,4 +69,5 @@ def test_the_plots_draw_the_fit(fit):
     drawn = plot.spectrum(fit).axes[0].lines[0].get_ydata()
     assert_allclose(drawn[:4], np.linalg.svdvals(SIGNAL[:200])[:4], rtol=0.01)
     assert plot.convergence(fit).axes[0].lines[0].get_ydata()[-1] == pytest.approx(0.1, rel=0.1)
+    assert_array_equal(plot.series(fit, rows=2).axes[0].lines[1].get_ydata(), DATA[2])
     plt.close("all")

@@ -149,7 +149,7 @@ def test_a_fit_survives_pickling(labelled):
 def test_when_the_bar_is_drawn(progress, terminal, patience, drawn, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setattr(sys.modules[complete.__module__], "_PATIENCE", patience)
-    complete(DATA, progress=progress)
+    complete(DATA[:12, :10], progress=progress)
     out, err = capsys.readouterr()
     assert out == "" and (err.endswith("\n") and "[#" in err if drawn else err == "")
 

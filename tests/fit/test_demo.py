@@ -10,10 +10,15 @@ from matplotlib.image import imread
 from jaxsvt.__main__ import main
 
 
-def test_the_demo_beats_copying_a_neighbour_and_saves_a_picture(tmp_path, capsys):
+def test_the_demo_beats_copying_a_neighbour_and_saves_a_picture(tmp_path, capsys, monkeypatch):
+    # A corner of the map, which is fitted with no compilation.
+    heights = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:70, :80].astype(float)
+    np.savez(tmp_path / "corner.npz", elevation=heights)
+    monkeypatch.setattr(
+        "matplotlib.cbook.get_sample_data", lambda *_, **__: tmp_path / "corner.npz"
+    )
     main(["--output", str(tmp_path / "demo.png")])
     out, err = capsys.readouterr()
-    heights = get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
     neighbour = np.sqrt(np.mean(np.diff(heights, axis=0) ** 2))
     assert 0 < float(re.search(r"([\d.]+) m RMS", out)[1]) < neighbour
     assert "[#" in err and re.search(r"Time.* [\d.]+ s", out)

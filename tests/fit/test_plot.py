@@ -58,6 +58,47 @@ def test_gaps_samples_a_table_too_large_to_fill():
     assert_array_equal(shown[:30, :20], DATA)
 
 
+@pytest.mark.parametrize("axis", ["rows", "cols"])
+def test_series_shows_the_known_values_the_fill_and_its_band(axis):
+    noisy = DATA + 0.2 * np.random.default_rng(1).normal(size=DATA.shape)
+    frame = pd.DataFrame(noisy, pd.date_range("2024", periods=30)[::-1], NAMES)
+    fit = jaxsvt.complete(frame if axis == "cols" else frame.T)
+    ax = plot.series(fit, **{axis: ["a", "c"]}).axes[1]
+    (filled, known), given = ax.lines, frame["c"].sort_index()
+    gaps = given.isna().to_numpy()
+    at = (given.index[gaps], "c")[:: 1 if axis == "cols" else -1]
+    assert ax.get_title("left") == "c"
+    assert_array_equal(known.get_xdata(), given.index)
+    assert_array_equal(known.get_ydata(), given)
+    assert_allclose(filled.get_ydata()[gaps], fit.predict(*at))
+    edges = np.concatenate([path.vertices[:, 1] for path in ax.collections[0].get_paths()])
+    for sign in (-1, 1):
+        wanted = fit.predict(*at) + sign * 1.645 * fit.std(*at)
+        assert np.abs(wanted[:, None] - edges).min(axis=1).max() < 1e-9
+
+
+def test_series_draws_on_given_axes_against_names(fit):
+    figure, axes = plt.subplots(2)
+    assert plot.series(fit, rows=3, axes=axes) is figure
+    assert [label.get_text() for label in axes[0].get_xticklabels()] == NAMES
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "either `rows` or `cols`"),
+        ({"rows": 1, "cols": "a"}, "either `rows` or `cols`"),
+        ({"cols": "z"}, "'z', which is not in"),
+        ({"rows": []}, "names 0 lines"),
+        ({"rows": range(30)}, "names 30 lines"),
+        ({"rows": [0, 1], "axes": [None]}, "`axes` has 1"),
+    ],
+)
+def test_series_refuses_what_it_cannot_draw(fit, options, message):
+    with pytest.raises(ValueError, match=message):
+        plot.series(fit, **options)
+
+
 def test_spectrum_shows_the_singular_values(fit):
     for result in (fit, fit.x):
         drawn = plot.spectrum(result).axes[0].lines[0].get_ydata()
@@ -81,7 +122,7 @@ def test_nothing_positive_is_drawn_without_complaint():
     plot.spectrum(jaxsvt.LowRank(np.eye(2), np.zeros(2), np.eye(2)))
 
 
-@pytest.mark.parametrize("draw", [plot.gaps, plot.spectrum, plot.convergence])
+@pytest.mark.parametrize("draw", [plot.gaps, plot.series, plot.spectrum, plot.convergence])
 def test_a_bare_matrix_is_refused(draw):
     with pytest.raises(ValueError, match="must be"):
         draw(DATA)

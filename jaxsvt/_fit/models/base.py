@@ -1,18 +1,13 @@
-"""What every model answers, and how a kind of model enters the contest to be chosen."""
+"""What every fitted model answers."""
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
-
-# Told the step, the most steps and the error.
-Report = Callable[[int, int, float], None]
 
 
 class Account(Record):
@@ -24,6 +19,8 @@ class Account(Record):
         history: The measure of error that the fit watched, after each sweep.
         error: The estimated root-mean-square error in the gaps, in the data's units.
         wobble: The standard error of `error`, as a share of it.
+        gaps: The kind of gaps, in words.
+        checked: Whether `error` was measured on gaps of that kind, or follows from a proof.
     """
 
     description: str = ""
@@ -31,6 +28,8 @@ class Account(Record):
     history: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))
     error: float = 0.0
     wobble: float = 0.0
+    gaps: str = ""
+    checked: bool = True
 
 
 class Model(Record, abc.ABC):
@@ -79,47 +78,31 @@ class Model(Record, abc.ABC):
         return self.replace(account=self.account.replace(**changes))
 
 
-class Misses(NamedTuple):
-    """A model's errors on entries that it did not see, and the `std` that it gave for them."""
+class Wrapper(Model):
+    """Answers as the model inside does. A subclass changes some of the answers."""
 
-    error: np.ndarray
-    std: np.ndarray
+    model: Model
 
-    @classmethod
-    def of(cls, model: Model, held: Observed) -> "Misses":
-        error = (held.values - model.mean(held.rows, held.cols)) * held.importance()
-        return cls(error, model.std(held.rows, held.cols))
+    def mean(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return self.model.mean(rows, cols)
 
+    def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return self.model.std(rows, cols)
 
-class Candidate(NamedTuple):
-    """A kind of model: its misses on each fold, and calls that fit it to all entries or again."""
+    def fold_in(self, new: Observed) -> np.ndarray:
+        return self.model.fold_in(new)
 
-    misses: list[Misses]
-    finish: Callable[[], Model]
-    test: Callable[[np.ndarray], Misses] | None = None  # Without one more fold.
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.model.factors()
 
     @property
-    def errors(self) -> np.ndarray:
-        return np.concatenate([misses.error for misses in self.misses])
+    def rank(self) -> int:
+        return self.model.rank
 
+    @property
+    def unit(self) -> float:
+        return self.model.unit
 
-class Contest(NamedTuple):
-    """What each kind of model is given.
-
-    Attributes:
-        layout: The entries.
-        folds: The sets of entries to hold out, one at a time. There may be none.
-        ratio: Compares two sets of errors, at the first folds. Below one, the first is better.
-        report: To be told of each step.
-        rivals: The candidates so far.
-    """
-
-    layout: Layout
-    folds: list[np.ndarray]
-    ratio: Callable[[np.ndarray, np.ndarray], float]
-    report: Report
-    rivals: list[Candidate]
-
-
-# Enters one kind of model, in as many variants as suit the data. That may be none.
-Learner = Callable[[Contest], list[Candidate]]
+    @property
+    def faint(self) -> float:
+        return self.model.faint

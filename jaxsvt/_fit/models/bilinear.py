@@ -67,6 +67,7 @@ class Bilinear(Model):
         units: `centre` and `scale`.
         variances: The predictive variance of every entry, `(m, n)` in standard units, if it does
             not follow from the sides.
+        spare_offsets: Whether there are offsets that the data may not call for.
     """
 
     rows: Loadings
@@ -74,6 +75,7 @@ class Bilinear(Model):
     variance: float
     units: Units
     variances: np.ndarray | None = None
+    spare_offsets: bool = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,6 +91,8 @@ class Bilinear(Model):
 
     @property
     def faint(self) -> float:
+        if not self.spare_offsets:
+            return 0.0
         # Offsets that the data do not call for end far below the noise, but not at zero.
         return 0.1 * self.variance**0.5 * self.units.scale.min() * sum(np.sqrt(self.shape))
 

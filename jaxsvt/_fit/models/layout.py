@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsvt._fit.models.factors.backend import HostProblem
+from jaxsvt._fit.models.order import Order, order_along
 from jaxsvt._fit.models.units import Units, plausible_units
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._problems import entries, masked
@@ -15,13 +16,15 @@ from jaxsvt._problems import entries, masked
 _DENSE = 0.04
 # Up to this many entries and cells, NumPy finishes a fit before JAX has compiled it.
 _SMALL = 20_000, 2**16
+_MOST_CELLS = 2**24
 
 
 class Layout:
     """Lays out one pattern, packed at most once, with any units and any entries left out."""
 
-    def __init__(self, data: Observed) -> None:
+    def __init__(self, data: Observed, twins: np.ndarray | None = None) -> None:
         self.data = data
+        self.twins = twins  # In a symmetric table, the mirror image of each entry.
         self.dtype = jax.dtypes.canonicalize_dtype(data.values.dtype)
         self.small = len(data.values) <= _SMALL[0] and data.shape[0] * data.shape[1] <= _SMALL[1]
         self._packed: Any = None
@@ -30,6 +33,19 @@ class Layout:
     def units(self) -> list[Units]:
         """Those worth a trial. The last are the finest."""
         return plausible_units(self.data)
+
+    @property
+    def drawable(self) -> bool:
+        """Whether the table is full and small enough to look at its gaps one by one."""
+        cells = self.data.shape[0] * self.data.shape[1]
+        return cells <= _MOST_CELLS and len(self.data.values) >= _DENSE * cells
+
+    @cached_property
+    def orders(self) -> tuple[Order | None, Order | None]:
+        """The order of the rows and that of the columns, where they have one."""
+        if not self.drawable:
+            return None, None
+        return order_along(self.data, 0), order_along(self.data, 1)
 
     def problem(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
         """The problem with these values. Entries left out get no weight, so no shape changes."""

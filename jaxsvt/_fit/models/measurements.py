@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsvt._fit.models.base import Model, Report
+from jaxsvt._fit.models.base import Model
+from jaxsvt._fit.models.contest import Report
 from jaxsvt._fit.models.matrix import from_matrix
 from jaxsvt._fit.models.units import magnitude, rms
 from jaxsvt._problems import Problem, linear

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxsvt._fit.models.base import Candidate, Contest, Misses
+from jaxsvt._base.lowrank import LowRank
+from jaxsvt._fit.models.contest import Candidate, Contest, Misses
 from jaxsvt._fit.models.matrix import from_matrix, residual_of
 from jaxsvt._fit.models.units import magnitude, rms
 from jaxsvt._solvers.methods.solve import solve
@@ -14,20 +15,24 @@ def learn_penalized(contest: Contest, mu: float, rank: int | None) -> list[Candi
     unit = magnitude(data.values)
     values = data.values / data.values.dtype.type(unit)
     full = solve(layout.problem(values), mu / unit, max_rank=rank)
+
+    def without(fold: np.ndarray) -> LowRank:
+        return solve(layout.problem(values, fold), mu / unit, max_rank=rank, init=full).x
+
+    def misses(x: LowRank, fold: np.ndarray) -> Misses:
+        model = from_matrix(x, unit, layout.counts(fold), error**2, None)
+        return Misses.of(model, data.subset(fold))
+
     found, errors = [], []
     for step, fold in enumerate(folds, 1):
-        x = solve(layout.problem(values, fold), mu / unit, max_rank=rank, init=full).x
-        found.append(x)
-        errors.append(residual_of(x, data.rows[fold], data.cols[fold], values[fold]))
+        found.append(without(fold))
+        errors.append(residual_of(found[-1], data.rows[fold], data.cols[fold], values[fold]))
         contest.report(step, len(folds), unit * rms(errors[-1]))
     error = rms(np.concatenate(errors or [residual_of(full.x, data.rows, data.cols, values)]))
-    misses = [
-        Misses.of(from_matrix(x, unit, layout.counts(fold), error**2, None), data.subset(fold))
-        for x, fold in zip(found, folds, strict=True)
-    ]
     model = from_matrix(full.x, unit, layout.counts(), error**2, mu / unit).noting(
         description=f"nuclear norm with mu={mu:.3g}",
         converged=bool(full.converged),
         history=np.array([unit * error]),
     )
-    return [Candidate(misses, lambda: model)]
+    tested = [*map(misses, found, folds)]
+    return [Candidate(tested, lambda: model, lambda fold: misses(without(fold), fold))]

@@ -8,6 +8,12 @@ from jaxsvt._fit.models.units import magnitude
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+def trivial_factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for a model that is not of low rank."""
+    m, n = matrix.shape
+    return (matrix, np.eye(n)) if m >= n else (np.eye(m), matrix.T)
+
+
 def svd_of(left: np.ndarray, right: np.ndarray) -> Triple:
     """`(u, s, v)` of `left @ right.T`, at any scale."""
     sizes = magnitude(left), magnitude(right)

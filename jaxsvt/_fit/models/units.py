@@ -86,6 +86,15 @@ def by_line(data: Observed, axis: int) -> Units:
     return _units(_lines((data.rows, data.cols)[axis], values, data.shape[axis]), unit, axis)
 
 
+def units_along(data: Observed, axis: int | None) -> Units:
+    """Units by line, or with None one pair for the table."""
+    if axis is not None:
+        return by_line(data, axis)
+    unit = magnitude(data.values)
+    values = np.divide(data.values, unit, dtype=float)
+    return Units.shared(values.mean() * unit, (values.std() or 1) * unit)
+
+
 def plausible_units(data: Observed) -> list[Units]:
     """The units that are worth a trial: shared, by line, or both."""
     unit = magnitude(data.values)

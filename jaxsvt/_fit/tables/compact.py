@@ -1,6 +1,8 @@
-"""Fit a table that is mostly empty lines, such as one indexed by raw identifiers, at its true size.
+"""From the user's lines to the model's.
 
-The model sees the lines in use and one spare line, which stands for all the empty ones.
+A table that is mostly empty lines, such as one indexed by raw identifiers, is fitted at its true
+size: the model sees the lines in use and one spare line, which stands for all the empty ones.
+Lines with dates are fitted in the order of those.
 """
 
 import numpy as np
@@ -13,15 +15,20 @@ _FEW = 1000
 
 
 class Axis(Record):
-    """Maps the user's `size` lines to the model's. With no `used`, they are the same."""
+    """Maps the user's `size` lines to the model's. With neither array, they are the same."""
 
     size: int
-    used: np.ndarray | None = None
+    used: np.ndarray | None = None  # The lines that the model has, rising.
+    places: np.ndarray | None = None  # Or else each line's place in a new order.
 
     @classmethod
     def of(cls, size: int, used: np.ndarray) -> "Axis":
         """Squeeze out the empty lines if they are many and outnumber the rest."""
         return cls(size, used if size - len(used) > max(len(used), _FEW) else None)
+
+    @property
+    def plain(self) -> bool:
+        return self.used is None and self.places is None
 
     @property
     def length(self) -> int:
@@ -31,7 +38,7 @@ class Axis(Record):
     def inward(self, positions: np.ndarray) -> np.ndarray:
         """The model's line for each of these."""
         if self.used is None:
-            return positions
+            return positions if self.places is None else self.places[positions]
         spare = len(self.used)
         if self.size <= positions.size:
             lookup = np.full(self.size, spare)
@@ -42,7 +49,7 @@ class Axis(Record):
 
     def outward(self, array: np.ndarray, axis: int) -> np.ndarray:
         """An array over the model's lines, spread over the user's."""
-        return array if self.used is None else array.take(self.inward(np.arange(self.size)), axis)
+        return array if self.plain else array.take(self.inward(np.arange(self.size)), axis)
 
 
 def squeeze(observed: Observed, down: Axis, across: Axis) -> Observed:

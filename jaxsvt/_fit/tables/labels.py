@@ -24,6 +24,28 @@ def locate(keys: Any, labels: Any, size: int, name: str) -> np.ndarray:
     return _by_position(keys, size, name) if labels is None else _by_label(keys, labels, name)
 
 
+def sorted_places(labels: Any) -> tuple[np.ndarray, bool] | None:
+    """Each line's place once dates or numbers are sorted, and whether they are distinct dates.
+
+    None if the labels are of another kind, or in order already.
+    """
+    if labels is None or labels.nlevels > 1 or labels.hasnans:
+        return None
+    import pandas as pd
+
+    kind = labels.inferred_type
+    if kind == "string" and labels.str.match(r"\d{4}-\d\d").all():
+        kind = "date"  # ISO 8601, which sorts as text.
+    dated = kind.startswith(("date", "time", "period"))
+    if not (dated or pd.api.types.is_numeric_dtype(labels)):
+        return None
+    try:
+        order = labels.argsort(kind="stable")
+    except TypeError:  # Times with and without a zone.
+        return None
+    return (np.argsort(order), dated and labels.is_unique) if (np.diff(order) < 0).any() else None
+
+
 def _by_position(keys: Any, size: int, name: str) -> np.ndarray:
     positions = np.asarray(keys)
     check_indices(positions, size, name)

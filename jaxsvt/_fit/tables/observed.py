@@ -30,6 +30,20 @@ class Observed(Record):
         weights = None if self.weights is None else self.weights[index]
         return Observed(self.rows[index], self.cols[index], self.values[index], self.shape, weights)
 
+    def without(self, index: np.ndarray) -> "Observed":
+        return self.subset(np.delete(np.arange(len(self.values)), index))
+
+    def joined(self, other: "Observed") -> "Observed":
+        """With more entries. Neither has weights."""
+        rows, cols = np.append(self.rows, other.rows), np.append(self.cols, other.cols)
+        return Observed(rows, cols, np.append(self.values, other.values), self.shape)
+
+    def dense(self) -> np.ndarray:
+        """The `(m, n)` table in float64, with NaN in its gaps."""
+        table = np.full(self.shape, np.nan)
+        table[self.rows, self.cols] = self.values
+        return table
+
     def importance(self) -> np.ndarray:
         """The root of each weight, scaled to a mean square of one."""
         if self.weights is None:

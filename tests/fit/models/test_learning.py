@@ -246,5 +246,6 @@ def test_linear_measurements_find_their_own_penalty(noise, limit):
     sensing = np.random.default_rng(6).normal(size=(200, truth.size)) / truth.size**0.5
     b = noisy(sensing @ truth.ravel(), noise)
     fit = complete(jaxsvt.linear(lambda x: jnp.dot(sensing, x.ravel()), b, truth.shape))
+    assert isinstance(fit.filled, jax.Array)
     assert rms(fit.filled - truth) < limit and fit.converged
     assert noise / 2 <= fit.error < 2 * limit and np.isfinite(fit.std(0, 0))

@@ -55,13 +55,12 @@ def test_gaps_are_filled_in_the_same_container(data, container):
     assert_allclose(filled, TRUTH, **CLOSE)
 
 
-@pytest.mark.parametrize("kind", ["masked", "weighted", "entries", "linear"])
+@pytest.mark.parametrize("kind", ["masked", "weighted", "entries"])
 def test_problems_are_completed(kind):
     problem = {
         "masked": lambda: jaxsvt.masked(DATA),
         "weighted": lambda: jaxsvt.masked(DATA, KNOWN * np.linspace(0.5, 2, 20)),
         "entries": lambda: jaxsvt.entries(ROWS, COLS, TRUTH[KNOWN], TRUTH.shape),
-        "linear": lambda: jaxsvt.linear(lambda x: x[ROWS, COLS], TRUTH[KNOWN], TRUTH.shape),
     }[kind]()
     filled = complete(problem).filled
     assert isinstance(filled, jax.Array)

@@ -6,16 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsvt._fit.models.base import Candidate, Contest, Misses, Model
+from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.bilinear import Bilinear
+from jaxsvt._fit.models.contest import Candidate, Contest, Misses
 from jaxsvt._fit.models.factors.tune import MOST_SWEEPS, Trial, search
 from jaxsvt._fit.models.factors.variational import Belief, alive, finish, sweeps, widen
 from jaxsvt._fit.models.layout import Layout
-from jaxsvt._fit.models.units import Units
+from jaxsvt._fit.models.units import Units, units_along
 
 _LAST_SWEEPS = 4
 # With this many rows to a column, a model with no limit on its rank loses next to nothing.
 _LONG = 10
+# Dropping the link does not make up for an error this many times that of a model of the order.
+_HOPELESS = 1.3
 
 
 def learn_factors(contest: Contest, rank: int | None) -> list[Candidate]:
@@ -26,10 +29,19 @@ def learn_factors(contest: Contest, rank: int | None) -> list[Candidate]:
         # The noise is learned for an entry of weight one, and has to start near its true size.
         contest = contest._replace(layout=Layout(data.replace(weights=data.importance() ** 2)))
     rivals = contest.rivals if max(shape) >= _LONG * min(shape) else []
-    for trial in search(contest, rank):
-        if any(contest.ratio(rival.misses[0].error, trial.errors) < 1 for rival in rivals):
-            break
-    return [_candidate(contest, trial, rank)]
+
+    def best(linked: bool) -> Trial:
+        for trial in search(contest, rank, linked):
+            if any(contest.ratio(rival.misses[0].error, trial.errors) < 1 for rival in rivals):
+                break
+        return trial
+
+    trials = [best(True)]
+    # A link that helps across one gap can mislead across a run of them.
+    if not contest.quick and any(prior.link.any() for prior in trials[0].belief.priors):
+        if all(contest.ratio(trials[0].errors, r.misses[0].error) < _HOPELESS for r in rivals[1:]):
+            trials.append(best(False))
+    return [_candidate(contest, trial, rank) for trial in trials]
 
 
 def _last(beliefs: Iterator[Belief], count: int, belief: Belief) -> Belief:
@@ -38,25 +50,32 @@ def _last(beliefs: Iterator[Belief], count: int, belief: Belief) -> Belief:
 
 
 def _candidate(contest: Contest, trial: Trial, rank: int | None) -> Candidate:
-    layout, folds = contest.layout, contest.folds
-    data, units = layout.data, trial.units
-    values = units.standardize(data)
+    layout, folds, data = contest.layout, contest.folds, contest.layout.data
 
-    def model(belief: Belief, without: np.ndarray | None) -> Model:
+    def model(belief: Belief, units: Units, without: np.ndarray | None) -> Model:
         kept = alive(belief) if rank is None else rank
         return Bilinear(*finish(belief, layout.counts(without), kept), belief.variance, units)
 
-    def test(fold: np.ndarray) -> Misses:
-        problem, counts, belief = layout.for_sweeps(values, fold), layout.counts(fold), None
+    def replay(without: np.ndarray | None) -> tuple[Belief, Units]:
+        """The trial's sweeps, from the start and in units that owe nothing to entries left out."""
+        units = units_along(data if without is None else data.without(without), trial.units.axis)
+        problem = layout.for_sweeps(units.standardize(data), without)
+        counts, belief = layout.counts(without), None
         for width, count in trial.plan:
-            belief = widen(problem, len(values), belief, width)
-            belief = _last(sweeps(problem, counts, belief), count, belief)
+            belief = widen(problem, len(data.values), belief, width)
+            belief = _last(sweeps(problem, counts, belief, trial.linked), count, belief)
         assert belief is not None
-        return Misses.of(model(belief, fold), data.subset(fold))
+        return belief, units
+
+    def test(fold: np.ndarray) -> Misses:
+        return Misses.of(model(*replay(fold), fold), data.subset(fold))
 
     def with_all() -> Model:
-        beliefs = sweeps(layout.for_sweeps(values), layout.counts(), trial.belief)
-        belief = _last(beliefs, _LAST_SWEEPS, trial.belief)
+        # A few more sweeps take in scattered entries, but not whole parts of lines.
+        belief, units = (trial.belief, trial.units) if contest.quick else replay(None)
+        problem = layout.for_sweeps(units.standardize(data))
+        beliefs = sweeps(problem, layout.counts(), belief, trial.linked)
+        belief = _last(beliefs, _LAST_SWEEPS, belief)
         # Data with next to no noise can take a leap from the entries that were held out.
         for _ in range(MOST_SWEEPS // _LAST_SWEEPS):
             if belief.variance > 1e-3:
@@ -64,15 +83,17 @@ def _candidate(contest: Contest, trial: Trial, rank: int | None) -> Candidate:
             before, belief = belief, _last(beliefs, _LAST_SWEEPS, belief)
             if belief.variance > 0.8 * before.variance:
                 break
-        found = model(belief, None)
+        found = model(belief, units, None)
         return found.noting(
             description=_describe(belief, found.rank, units),
             converged=trial.converged,
             history=np.array(trial.history),
         )
 
-    first = [Misses.of(model(trial.belief, fold), data.subset(fold)) for fold in folds[:1]]
-    return Candidate([*first, *map(test, folds[1:])], with_all, test)
+    first = [
+        Misses.of(model(trial.belief, trial.units, fold), data.subset(fold)) for fold in folds[:1]
+    ]
+    return Candidate(first, with_all, test)
 
 
 def _describe(belief: Belief, rank: int, units: Units) -> str:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsvt._fit.models.base import Contest
+from jaxsvt._fit.models.contest import Contest
 from jaxsvt._fit.models.factors.posterior import factors
 from jaxsvt._fit.models.factors.variational import Belief, alive, sweeps, variance_floor, widen
-from jaxsvt._fit.models.units import Units, rms
+from jaxsvt._fit.models.units import Units, rms, units_along
 
 MOST_SWEEPS = 400
 # Components take this long to settle or switch off, whatever the error does meanwhile.
@@ -25,6 +25,7 @@ class Trial(NamedTuple):
     """A fit without the held-out entries, at its best sweep."""
 
     units: Units
+    linked: bool
     belief: Belief
     plan: list[tuple[int, int]]  # Each width on the way, and the sweeps taken at it.
     errors: np.ndarray  # At the held-out entries, in the data's units.
@@ -41,7 +42,9 @@ def widths(shape: tuple[int, int], count: int) -> list[int]:
     return [width for width in (16, 48, 96) if 1.4 * width <= most] + [most]
 
 
-def _trial(contest: Contest, units: Units, width: int, before: Trial | None = None) -> Trial:
+def _trial(
+    contest: Contest, units: Units, linked: bool, width: int, before: Trial | None = None
+) -> Trial:
     """Sweep until the held-out error, or the noise if nothing is held out, no longer falls."""
     layout, data = contest.layout, contest.layout.data
     held = contest.folds[0] if contest.folds else None
@@ -52,7 +55,9 @@ def _trial(contest: Contest, units: Units, width: int, before: Trial | None = No
     first = widen(problem, len(data.values), before.belief if before else None, width)
     plan, history = (before.plan, before.history[:]) if before else ([], [])
     best, lowest, mark, marked, settled = None, np.inf, np.inf, 0, False
-    for step, belief in enumerate(itertools.islice(sweeps(problem, counts, first), MOST_SWEEPS), 1):
+    for step, belief in enumerate(
+        itertools.islice(sweeps(problem, counts, first, linked), MOST_SWEEPS), 1
+    ):
         rows, cols = (np.asarray(side.mean) for side in belief.sides)
         left, right = factors(rows[test.rows], cols[test.cols])
         errors = (truth - np.sum(left * right, axis=1, dtype=float)) * weight
@@ -64,7 +69,9 @@ def _trial(contest: Contest, units: Units, width: int, before: Trial | None = No
         if step <= _FEWEST_SWEEPS:
             lowest = mark = np.inf
         if score <= lowest * chance:
-            best = Trial(units, belief, [*plan, (width, step)], errors * scale, history[:], False)
+            best = Trial(
+                units, linked, belief, [*plan, (width, step)], errors * scale, history[:], False
+            )
         lowest = min(lowest, score)
         if score < mark * (1 - _GAIN):
             mark, marked = score, step
@@ -77,23 +84,24 @@ def _trial(contest: Contest, units: Units, width: int, before: Trial | None = No
     return best._replace(converged=settled)
 
 
-def search(contest: Contest, rank: int | None) -> Iterator[Trial]:
+def search(contest: Contest, rank: int | None, linked: bool) -> Iterator[Trial]:
     """Ever better fits: the narrow one in the best units, then wider ones while they help."""
     data, ratio = contest.layout.data, contest.ratio
-    choices = contest.layout.units
+    known = data.without(contest.folds[0]) if contest.folds else data
+    choices = [units_along(known, units.axis) for units in contest.layout.units]
     width, *wider = widths(data.shape, len(data.values)) if rank is None else [rank]
-    best = _trial(contest, choices[0], width)
+    best = _trial(contest, choices[0], linked, width)
     if not contest.folds:
         yield best
         return
     for units in choices[1:]:
-        other = _trial(contest, units, width)
+        other = _trial(contest, units, linked, width)
         best = other if ratio(other.errors, best.errors) < 1 else best
     yield best
     for width in wider:
         if alive(best.belief) < _CROWDED * best.plan[-1][0]:
             return
-        other = _trial(contest, best.units, width, best)
+        other = _trial(contest, best.units, linked, width, best)
         gain = 1 - ratio(other.errors, best.errors)
         if gain > 0:
             yield (best := other)

@@ -21,6 +21,7 @@ _ALIKE = 8.0
 # Standard errors by which neighbours must be alike before their order counts.
 _CHANCE = 4.0
 _MOST_LINK = 0.99
+_CLEAR = 100
 
 
 class Belief(NamedTuple):
@@ -75,7 +76,7 @@ def widen(problem: Any, count: int, belief: Belief | None, width: int) -> Belief
     return Belief((side(0, q @ turn.T), side(1, v)), priors, belief.variance)
 
 
-def _learn_priors(summaries: tuple[Summary, ...], eps: float) -> tuple[Prior, Prior]:
+def _learn_priors(summaries: tuple[Summary, ...], eps: float, linked: bool) -> tuple[Prior, Prior]:
     """The best Gaussian prior of each side, in the basis that makes both diagonal.
 
     The model is the same in any basis. In this one the components are sorted by size and a dying
@@ -98,7 +99,7 @@ def _learn_priors(summaries: tuple[Summary, ...], eps: float) -> tuple[Prior, Pr
         var = np.append(max(covs[axis][0, 0] - own @ covs[axis][1:, 0], eps**3), s)
         summary = summaries[axis]
         link = np.minimum(np.diag(turn.T @ summary.lagged @ turn) / var, _MOST_LINK)
-        link *= link > _CHANCE / np.count_nonzero(summary.free) ** 0.5
+        link *= linked & (link > _CHANCE / np.count_nonzero(summary.free) ** 0.5)
         return Prior(summary.mean @ turn + shift, var, turn, shift, link)
 
     return prior(0), prior(1)
@@ -109,11 +110,20 @@ def variance_floor(dtype: Any) -> float:
     return float(np.finfo(dtype).eps) ** 1.4
 
 
-def sweeps(problem: Any, counts: tuple[np.ndarray, ...], belief: Belief) -> Iterator[Belief]:
-    """The beliefs after each further sweep. It ends only if the arithmetic breaks down."""
+def sweeps(
+    problem: Any, counts: tuple[np.ndarray, ...], belief: Belief, linked: bool
+) -> Iterator[Belief]:
+    """The belief after each further sweep. It ends only if the arithmetic breaks down.
+
+    With `linked`, neighbouring lines may be found alike.
+    """
     dtype = problem.dtype
     long = int(problem.shape[1] > problem.shape[0])
     sizes = tuple(c.astype(dtype) for c in counts)
+    # A line with fewer entries than unknowns keeps some of its prior variance, but only while the
+    # prior's pull, which shrinks with the noise, stands clear of rounding.
+    thin = min(c[c > 0].min(initial=c.max()) for c in counts) < len(belief.priors[0].mean)
+    floor = _CLEAR * float(np.finfo(dtype).eps) if thin else variance_floor(dtype)
     while True:
         relax = _RELAX if belief.summaries else 1.0
         given = jax.tree.map(
@@ -125,8 +135,10 @@ def sweeps(problem: Any, counts: tuple[np.ndarray, ...], belief: Belief) -> Iter
         if not all(np.isfinite(a).all() for a in jax.tree.leaves(summaries)):
             return
         # MacKay's update. That of EM falls so slowly that small components die on the way.
-        variance = max(summaries[0].squares.sum() / summaries[0].free.sum(), variance_floor(dtype))
-        belief = Belief(found, _learn_priors(summaries, np.finfo(dtype).eps), variance, summaries)
+        variance = max(summaries[0].squares.sum() / summaries[0].free.sum(), floor)
+        belief = Belief(
+            found, _learn_priors(summaries, np.finfo(dtype).eps, linked), variance, summaries
+        )
         yield belief
 
 
