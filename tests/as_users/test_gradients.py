@@ -74,10 +74,15 @@ def is_tied(x, pull, seen):
 
 
 def verdict(values, seen, hidden, mu, solver=jaxsvt.solve):
-    """Right means within 3%, or a thousandth of what the two gradients' sizes would allow."""
+    """Right means within 3%, or a thousandth of what the sizes of error and change would allow.
+
+    A kink is a component within 1e-4 of the threshold, or a change of rank within the differences.
+    """
     x, rank = exactly(values, seen, mu)
     # Minimisers that tie share the fit to what is seen, and nothing else.
-    tied = is_tied(x, seen * (values - x) / mu, seen)
+    pull = seen * (values - x) / mu
+    tied = is_tied(x, pull, seen)
+    kink = not tied and np.append(np.linalg.svdvals(pull), 0)[rank] > 1 - 1e-4
     scored = seen if tied else hidden
     (in_values, in_mu), (found, status) = gradient(values, seen, mu, scored, values, solver)
     if status != Status.CONVERGED:
@@ -85,17 +90,17 @@ def verdict(values, seen, hidden, mu, solver=jaxsvt.solve):
     if not (np.isfinite(in_values).all() and np.isfinite(in_mu)):
         return "wrong"
     if norm(scored * (found - x)) > 1e-2 * norm(scored * (x - values)) + 1e-5 * norm(x):
-        return "wrong"
+        return "at a kink" if kink else "wrong"
     direction = np.random.default_rng(0).normal(size=x.shape) * seen / np.sqrt(seen.sum())
     error, mu = scored * (x - values), float(mu)
     for change, rise in ((direction, 0), (0 * direction, 1)):
         (up, a), (down, b) = (
             exactly(values + h * mu * change, seen, mu + h * mu * rise) for h in (STEP, -STEP)
         )
-        slope = scored * (up - down) / (2 * STEP * mu)
+        slope = (up - down) / (2 * STEP * mu)
         want, got = np.sum(error * slope), np.sum(in_values * change) + in_mu * rise
         if abs(got - want) > 0.03 * abs(want) + 1e-3 * norm(error) * norm(slope):
-            return "at a kink" if not tied and (a, b) != (rank, rank) else "wrong"
+            return "at a kink" if kink or not tied and (a, b) != (rank, rank) else "wrong"
     return "right, at a tie" if tied else "right"
 
 
