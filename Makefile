@@ -4,14 +4,16 @@ PYTHON ?= $(shell for p in python3 python python3.14 python3.13 python3.12 pytho
 	$$p -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-long lint notebooks
 
 demo: .venv/.has-demo
 	$(BIN)/python -m jaxsvt
 
-test: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/as_users
-	$(BIN)/python -m pytest -n 2 --dist worksteal --optimised tests/as_users
+test: MARKS = not long
+test-long: MARKS = long
+test test-long: .venv/.has-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(MARKS)" --ignore tests/as_users
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(MARKS)" --optimised tests/as_users
 
 lint: .venv/.has-dev
 	$(BIN)/python -m ruff check .

@@ -12,8 +12,8 @@ from jaxsvt._problems.packing import Segments
 from jaxsvt._solvers.constraints import cones, kinds
 from jaxsvt._solvers.engine import solution
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS
-from jaxsvt._solvers.methods import alm, asvt, bregman, certificate, fpc, fpca
-from jaxsvt._solvers.steps import acceleration, ascent, descent, multipliers, proximal
+from jaxsvt._solvers.methods import alm, asvt, bregman, certificate, fpca
+from jaxsvt._solvers.steps import acceleration, ascent, descent, fixed_point, multipliers, proximal
 from jaxsvt._solvers.steps.precision import Lull
 
 
@@ -39,7 +39,7 @@ MOVED: Moved = {
     "jaxsvt._solvers.constraints": _from(
         kinds, "Equal AtLeast Box Ball SpectralBall Convex Curved"
     ),
-    "jaxsvt._solvers.fpc": _from(fpc, "FPCState"),
+    "jaxsvt._solvers.fpc": _from(fixed_point, "FPCState"),
     "jaxsvt._solvers.fpca": _from(fpca, "FPCAState"),
     "jaxsvt._solvers.multipliers": {"Inner": multipliers.Multipliers},
     "jaxsvt._solvers.proximal": _from(proximal, "Momentum"),
@@ -66,7 +66,7 @@ def _svt(fields: Fields) -> Fields:
     return fields | {"rule": ascent.Paper() if rule is None else rule}
 
 
-@upgrade(1, fpc.FPCState)
+@upgrade(1, fixed_point.FPCState)
 def _fpc(fields: Fields) -> Fields:
     return fields | {"lull": Lull.at(fields["x"], np.zeros_like(fields["mu"]))}
 

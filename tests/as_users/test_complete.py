@@ -2,7 +2,6 @@
 
 import pickle
 
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -24,12 +23,6 @@ GAPS = np.nonzero(np.isnan(DATA))
 
 def rms(x):
     return np.sqrt(np.mean(np.square(x)))
-
-
-@pytest.fixture(autouse=True, scope="module")
-def default_precision():
-    with jax.enable_x64(False):
-        yield
 
 
 @pytest.fixture(scope="module")

@@ -174,6 +174,7 @@ def test_a_batch_of_thin_masks_has_the_exact_slopes_of_the_objective():
     assert np.isfinite(in_values).all() and (np.abs(in_mu[:, 1]) < 20 * (hidden + 1)).all()
 
 
+@pytest.mark.long
 def test_a_ball_around_data_with_a_large_mean():
     values, seen = panel()
     c = np.random.default_rng(0).normal(size=values.shape)

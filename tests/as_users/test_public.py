@@ -92,6 +92,7 @@ def test_the_operators_and_their_gradients():
     assert_allclose(np.append(*jaxsvt.project_second_order_cone([3, 4], 1)), [1.8, 2.4, 3], 1e-6)
 
 
+@pytest.mark.long
 def test_an_eager_gradient_through_offsets_and_weights_raises_no_alarm():
     def level(values, weights, mu):
         solution = jaxsvt.solve(jaxsvt.masked(values, weights), mu, offsets=True)

@@ -19,12 +19,12 @@ from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, ini
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State
-from jaxsvt._solvers.methods import fpc
 from jaxsvt._solvers.steps.continuation import least_penalty, overall
+from jaxsvt._solvers.steps.fixed_point import FPCOptions, FPCState, advance, start
 from jaxsvt._solvers.steps.precision import to_the_limit
 
 
-class BregmanState(fpc.FPCState):
+class BregmanState(FPCState):
     """The state of `fpc`, with the sum of the residuals added back so far and their number."""
 
     shift: Array
@@ -33,7 +33,7 @@ class BregmanState(fpc.FPCState):
 
 def _start(problem: Problem, mu: Array | None, blank: State) -> BregmanState:
     final = jnp.zeros_like(blank.residual) if mu is None else mu
-    inner = fpc.start(problem, fpc.FPCOptions(final, None, None, None, True), blank)
+    inner = start(problem, FPCOptions(final, None, None, None, True), blank)
     if mu is None:
         inner = inner.replace(mu_final=jnp.maximum(inner.mu / 16, inner.mu_final))
     return BregmanState(**vars(inner), shift=jnp.zeros_like(problem.b), rounds=jnp.int32(0))
@@ -53,17 +53,20 @@ def _resume(fresh: BregmanState, earlier: BregmanState, same: Array) -> BregmanS
 def bregman_step(state: BregmanState, problem: Problem) -> BregmanState:
     """One `fpc_step` on the shifted data. When that solve is done, add its residual back."""
     scales = state.scales
-    new, step, within = fpc.advance(state, problem.with_b(problem.b + state.shift))
+    new, step, within = advance(state, problem.with_b(problem.b + state.shift))
     residual = problem.b - problem.apply(new.x)
     misfit = scales.norm(residual)
     # An inner solve need only be good beside the residual that is about to be added.
     solved = (within == 0) | (step.length <= 0.1 * state.delta * jnp.sqrt(scales.mean) * misfit)
     done = solved & (state.mu <= state.mu_final) & (within < 1)
+    # Under a tiny penalty, rounding hides whether a fit has the least norm among several.
+    clear = state.mu_final > 100 * least_penalty(scales)
+    error = jnp.where(clear | determined(new.search.rank, scales, problem), within, 1)
     return new.replace(
         shift=jnp.where(done, state.shift + residual, state.shift),
         rounds=state.rounds + done.astype(jnp.int32),
         residual=scales.relative(misfit),
-        error=lax.stop_gradient(jnp.maximum(scales.relative(misfit), overall(state, within))),
+        error=lax.stop_gradient(jnp.maximum(scales.relative(misfit), overall(state, error))),
     )
 
 
@@ -71,13 +74,7 @@ def _rule(answer: Answer, state: BregmanState, problem: Problem, _: Any, tol: Ar
     return constrained(answer, state, problem, tol, y=state.shift, tau=state.mu)
 
 
-def _trusted(state: BregmanState, problem: Problem) -> Array:
-    """Under a tiny penalty, rounding hides whether a fit has the least norm among several."""
-    clear = state.mu_final > 100 * least_penalty(state.scales)
-    return clear | determined(state.search.rank, state.scales, problem)
-
-
-_BREGMAN = Algorithm(_start, bregman_step, _resume, _rule, patience=4, trusted=_trusted)
+_BREGMAN = Algorithm(_start, bregman_step, _resume, _rule, patience=4)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:

@@ -18,10 +18,10 @@ from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods.alm import ALMState
 from jaxsvt._solvers.methods.bregman import BregmanState
-from jaxsvt._solvers.methods.fpc import FPCState
 from jaxsvt._solvers.steps.ascent import SVTState
 from jaxsvt._solvers.steps.continuation import Penalised
 from jaxsvt._solvers.steps.descent import SolveState
+from jaxsvt._solvers.steps.fixed_point import FPCState
 from jaxsvt._threshold import Search, probe, shrink
 from jaxsvt._threshold.subspace import decompose
 

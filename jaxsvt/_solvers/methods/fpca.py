@@ -19,8 +19,8 @@ from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, ini
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State
-from jaxsvt._solvers.methods.fpc import STAGE_STEPS
 from jaxsvt._solvers.steps.continuation import Penalised, first_stage, least_penalty, resume_stage
+from jaxsvt._solvers.steps.fixed_point import STAGE_STEPS
 from jaxsvt._solvers.steps.proximal import largest_rank, weakest
 from jaxsvt._threshold.sampled import column_weights, shrink_sampled
 from jaxsvt._threshold.subspace import resolvable

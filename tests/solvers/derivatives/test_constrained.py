@@ -127,6 +127,7 @@ def recovery(solver, **keywords):
 
 
 @pytest.mark.parametrize("solver", [jaxsvt.svt, jaxsvt.bregman, jaxsvt.alm, jaxsvt.asvt, fpca])
+@pytest.mark.long
 def test_exact_recovery_has_the_derivative_of_the_least_squares_fit(solver):
     weights, e = pattern(SHAPE, 0.8) * inputs(SHAPE).weights, gaussian(3, SHAPE)
     p = Inputs(LEFT @ RIGHT.T, weights, 0.0)
@@ -176,6 +177,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.long
 def test_public_steps_differentiate_in_a_scan(name):
     step = getattr(jaxsvt, f"{name}_step")
 

@@ -33,7 +33,9 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [KINDS[0], *(pytest.param(kind, marks=pytest.mark.long) for kind in KINDS[1:])]
+)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_each_input_alone_and_all_together(name, kind):
     p, fn = inputs(), jax.jit(layer(kind, SOLVERS[name]))

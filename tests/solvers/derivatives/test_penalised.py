@@ -126,6 +126,7 @@ def test_first_and_second_derivatives_are_right_at_a_tie_with_gaps():
 @pytest.mark.parametrize(
     ("kind", "keywords"), [("entries", {}), ("masked", {"debias": True}), ("masked", UNROLLED)]
 )
+@pytest.mark.long
 def test_second_derivatives_match_finite_differences(kind, keywords):
     p, c, fn = inputs(), gaussian(1, SMALL), layer(kind, fpc, tol=1e-12, **keywords)
     gradient = jax.grad(lambda p: jnp.sum(c * fn(p)[0]))
@@ -135,6 +136,7 @@ def test_second_derivatives_match_finite_differences(kind, keywords):
         assert_close(found, slope(lambda t, i=i: orders(moved(p, t, d), d)[0][i]), 1e-5)
 
 
+@pytest.mark.long
 def test_the_subspace_path_differentiates_in_whichever_room_the_rank_needs():
     for rank in (2, 17):
         p = inputs(LARGE, 4.0, rank=rank)
@@ -142,6 +144,7 @@ def test_the_subspace_path_differentiates_in_whichever_room_the_rank_needs():
         assert np.linalg.matrix_rank(compiled("masked")(p, p)[0], 1e-8) >= rank
 
 
+@pytest.mark.long
 def test_unrolled_derivatives_pass_from_one_room_to_the_next():
     p, tangent = inputs(LARGE, 12.0, rank=17), Inputs(*gaussian(2, (2, *LARGE)), np.float64(0.5))
     x, status, forward, reverse, _ = compiled("masked", max_rank=24, **UNROLLED)(p, tangent)
@@ -151,6 +154,7 @@ def test_unrolled_derivatives_pass_from_one_room_to_the_next():
         assert_close(found, implicit, 1e-5)
 
 
+@pytest.mark.long
 def test_a_sparse_problem_differentiates_on_the_subspace_path():
     check(compiled("entries", max_rank=4), inputs(LARGE, 4.0))
 
@@ -197,6 +201,7 @@ def test_an_early_stop_has_the_derivative_of_its_steps():
     ("kind", "shape", "method"),
     [("linear", SMALL, "newton"), ("masked", LARGE, "auto")],
 )
+@pytest.mark.long
 def test_public_steps_differentiate_in_a_scan_with_a_step_size_each(kind, shape, method):
     def fn(p):
         data = problem(kind, p.values, p.weights)

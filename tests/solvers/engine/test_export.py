@@ -10,6 +10,8 @@ import pytest
 import jaxsvt
 from tests.layers import LARGE, SMALL, Inputs, inputs, layer
 
+pytestmark = pytest.mark.long
+
 
 def constrained(problem, size, **keywords):
     parts = jaxsvt.AtLeast(), jaxsvt.Box(size), jaxsvt.Ball(size), jaxsvt.SpectralBall(size)

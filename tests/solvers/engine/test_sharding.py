@@ -11,8 +11,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 from tests.sharded import SHAPE, dense, table
+
+pytestmark = pytest.mark.long
 
 
 def launch(folder, *argument_lists):

@@ -64,6 +64,7 @@ ORDERS = {
 
 
 @pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.long
 def test_every_order_gives_what_a_loop_gives(order):
     assert_close(jax.jit(ORDERS[order])(stack(MEMBERS)), looped()[1].level, 1e-8)
 
@@ -127,6 +128,7 @@ def test_a_derivative_of_nan_reaches_every_part_of_the_answer(solver, keywords):
     assert np.isnan(both(-1.0)).all() and np.isfinite(both(1.0)).all()
 
 
+@pytest.mark.long
 def test_a_large_batch_of_mixed_ranks_gives_what_a_loop_gives():
     """Large enough to be solved in chunks, at two widths of the factors."""
     shape = (20, 18)

@@ -87,6 +87,7 @@ def test_float32_recovery_does_not_depend_on_the_scale(name):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.long
 def test_every_solver_can_threshold_by_newton(name):
     c = case("masked", shape=(24, 20), share=0.7)
     solution = SOLVERS[name](c.problem, method="newton")
@@ -107,6 +108,7 @@ def test_a_rank_beyond_the_first_room_is_found(name, traced):
     assert error(solution, truth) < 1e-4
 
 
+@pytest.mark.long
 def test_the_subspace_path_meets_the_optimality_conditions_on_noisy_sparse_data():
     truth = low_rank((200, 130), 5)
     values = gaps(truth + np.random.default_rng(5).standard_normal(truth.shape), 0.3)
@@ -134,6 +136,7 @@ def test_a_first_step_far_too_long_is_corrected(name):
     assert error(solution, truth) < 1e-3
 
 
+@pytest.mark.long
 def test_the_first_row_of_the_svt_papers_table_1():
     truth, share = low_rank((1000, 1000), 10), 0.1194
     solution = jaxsvt.svt(sparse(np.float32(gaps(truth, share))), tau=5000.0, delta=1.2 / share)
@@ -159,6 +162,7 @@ def test_asvt_recovers_with_a_schedule():
     assert error(solution, truth) < 1e-5
 
 
+@pytest.mark.long
 def test_fpca_recovers_beyond_the_convex_methods():
     c = case("masked", shape=(40, 40), rank=8, share=0.5)
     assert error(jaxsvt.fpca(c.problem, jax.random.key(0)), c.truth) < 1e-3
