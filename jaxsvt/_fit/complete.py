@@ -132,9 +132,8 @@ def _fit_entries(
         return proved, []
     model, holdout, typical = choose(layout, catalogue.learners(rank, mu), report, mix=rank is None)
     if mu is None:
-        if proved := catalogue.second_look(
-            layout, rank, model, None if holdout.scattered else typical
-        ):
+        hint = None if holdout.scattered else typical
+        if proved := catalogue.second_look(layout, rank, model, hint):
             return proved, []
         model = catalogue.amended(model, data, copies)
     return model, [] if holdout.alike else [_UNLIKE]

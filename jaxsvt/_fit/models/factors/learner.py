@@ -17,18 +17,20 @@ from jaxsvt._fit.models.units import Units, units_along
 _LAST_SWEEPS = 4
 # With this many rows to a column, a model with no limit on its rank loses next to nothing.
 _LONG = 10
-# Dropping the link does not make up for an error this many times that of a model of the order.
+# Dropping the link does not make up for an error this many times a rival's.
 _HOPELESS = 1.3
 
 
 def learn_factors(contest: Contest, rank: int | None) -> list[Candidate]:
-    """Widen the model while that helps, unless a long table already has a better one."""
+    """Widen the model while that helps, unless that is costly and a rival is already better."""
     data = contest.layout.data
     shape = data.shape
     if data.weights is not None:
         # The noise is learned for an entry of weight one, and has to start near its true size.
         contest = contest._replace(layout=Layout(data.replace(weights=data.importance() ** 2)))
-    rivals = contest.rivals if max(shape) >= _LONG * min(shape) else []
+    # A large table with runs of gaps repeats every sweep on each fold.
+    costly = max(shape) >= _LONG * min(shape) or not (contest.quick or contest.layout.small)
+    rivals = contest.rivals if costly else []
 
     def best(linked: bool) -> Trial:
         for trial in search(contest, rank, linked):
@@ -39,7 +41,7 @@ def learn_factors(contest: Contest, rank: int | None) -> list[Candidate]:
     trials = [best(True)]
     # A link that helps across one gap can mislead across a run of them.
     if not contest.quick and any(prior.link.any() for prior in trials[0].belief.priors):
-        if all(contest.ratio(trials[0].errors, r.misses[0].error) < _HOPELESS for r in rivals[1:]):
+        if all(contest.ratio(trials[0].errors, r.misses[0].error) < _HOPELESS for r in rivals):
             trials.append(best(False))
     return [_candidate(contest, trial, rank) for trial in trials]
 
