@@ -136,6 +136,13 @@ def test_a_fit_survives_pickling(labelled):
     assert_array_equal(copy.transform(NEW), labelled.transform(NEW))
 
 
+def test_a_pickle_leaves_out_what_can_be_rebuilt(fit):
+    fresh = pickle.loads(pickle.dumps(fit))
+    size = len(pickle.dumps(fresh))
+    assert fresh.filled.shape == fresh.x.shape
+    assert len(pickle.dumps(fresh)) == size < 4 * DATA.nbytes
+
+
 @pytest.mark.parametrize(
     ("progress", "terminal", "patience", "drawn"),
     [

@@ -88,6 +88,13 @@ def test_a_season_fills_the_days_on_which_every_series_was_down():
     assert rms((fit.filled - signal)[gaps]) < 0.15
 
 
+def test_a_few_short_curves_carry_their_season_into_their_tails():
+    rng = np.random.default_rng(0)
+    signal, gaps = np.tile(rng.normal(size=(5, 6)), 10), tails((5, 60), 2, 48)
+    fit = complete(hidden(signal + 0.1 * rng.normal(size=signal.shape), gaps))
+    assert rms((fit.filled - signal)[gaps]) < 0.08
+
+
 def test_a_series_that_was_never_seen_does_not_throw_new_rows_off(sensors):
     full, gaps, _, _ = sensors
     with pytest.warns(UserWarning, match="^Nothing is observed in column[^.]*.$"):
@@ -130,6 +137,11 @@ def test_columns_that_go_missing_together_get_honest_intervals(kind):
     fit = complete(hidden(full, gaps))
     assert 0.82 < covered(fit, full, gaps) < 0.96
     assert fit.error == pytest.approx(rms((fit.filled - full)[gaps]), rel=0.25)
+
+
+def test_factors_with_no_noise_stay_unsure_of_what_a_row_does_not_show():
+    full, gaps = (a[:300] for a in together("units"))
+    assert 0.82 < covered(complete(hidden(full, gaps), rank=4), full, gaps) < 0.96
 
 
 @pytest.mark.parametrize("period", [2, 4, 10])

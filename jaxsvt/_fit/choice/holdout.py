@@ -82,9 +82,10 @@ class _Gaps(NamedTuple):
             + _elsewhere(np.concatenate(folds), cells, shape)
             for folds, misfit in zip(options, misfits, strict=True)
         ]
-        best = int(np.argmin(costs))
         # In a block of gaps, which lines are companions is luck.
-        return options[best], bool(np.linalg.norm(misfits[best][:, :-1]) < _OTHER)
+        unlike = [np.linalg.norm(misfit[:, :-1]) >= _OTHER for misfit in misfits]
+        best = np.lexsort((costs, unlike))[0]
+        return options[best], not unlike[best]
 
 
 def hold_out(layout: Layout) -> Holdout:

@@ -51,6 +51,11 @@ def test_intervals_follow_errors_that_grow_with_depth_and_the_error_is_that_of_t
     assert model.account.error == pytest.approx(COLS[:4].mean() ** 0.5, rel=0.08)
 
 
+def test_a_model_that_is_too_sure_is_stretched_to_its_errors():
+    model = calibrate(constant(1.0), Misses(3 * NOISE[0], np.ones(20_000)), Holdout([]), EACH, EACH)
+    assert_allclose([*model.std(ROWS, COLS), model.account.error], 3, rtol=0.02)
+
+
 def test_errors_that_repeat_within_a_group_add_no_certainty():
     alone = wobble(NOISE[0], EACH)
     assert alone == pytest.approx((2 * len(EACH)) ** -0.5, rel=0.05)

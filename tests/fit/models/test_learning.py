@@ -66,6 +66,20 @@ def test_pure_noise_gets_no_components():
     assert fit.rank == 0 and rms(fit.predict(*gaps) - 3) < 0.1
 
 
+def test_a_noisier_column_gets_a_wider_interval():
+    data, _ = hide(noisy(low_rank(60, 30, 1), np.where(np.arange(30) == 4, 0.3, 0.1)), 0.2)
+    std = complete(data, rank=1).std(np.arange(60)[:, None], [4, 5]).mean(axis=0)
+    assert std[0] / std[1] == pytest.approx(3, rel=0.3)
+
+
+def test_a_small_exact_table_is_recovered_where_the_factors_miss_a_faint_component():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(24, 2)) * [1, 1e-3] @ rng.normal(size=(2, 20))
+    fit = complete(np.where(rng.random(truth.shape) < 0.5, np.nan, truth))
+    assert "exact" in repr(fit)
+    assert_allclose(fit.filled, truth, atol=1e-8)
+
+
 def test_offsets_cost_no_rank():
     rng = np.random.default_rng(1)
     signal = rng.normal(size=(80, 1)) + rng.normal(size=60) + 10

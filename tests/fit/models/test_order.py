@@ -27,6 +27,14 @@ def test_a_season_is_an_order_although_neighbours_are_unlike():
     assert found.period and found.period % 7 == 0
 
 
+@pytest.mark.parametrize(("quick", "linked"), [(True, [True]), (False, [True, False])])
+def test_on_runs_of_gaps_the_factors_also_compete_without_their_link(quick, linked):
+    layout, fold = Layout(observed(walks(8, 40))), np.arange(0, 320, 13)
+    contest = Contest(layout, [fold], quick, lambda a, b: rms(a) / rms(b), lambda *_: None, [])
+    (learn,) = catalogue.learners(2, None)
+    assert ["alike" in rival.finish().account.description for rival in learn(contest)] == linked
+
+
 @pytest.mark.parametrize("shape", [(6, 70), (40, 12)])
 def test_no_model_sees_the_values_that_it_is_tested_on(shape):
     table = walks(*shape) * np.geomspace(1, 1e4, shape[0])[:, None]

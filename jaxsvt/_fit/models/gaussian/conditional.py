@@ -104,8 +104,6 @@ def from_filled(
     """
     (m, n), mean = filled.shape, filled.mean(axis=0)
     centred = filled - mean
-    # A constant column has to keep some variance, or another value in it would throw its row off.
-    floor = np.where(np.ptp(filled, axis=0) > 0, 1e-6, m)
-    cov = (centred.T @ centred + np.diag(doubts + floor)) / m
+    cov = (centred.T @ centred + np.diag(doubts + 1e-6)) / m
     cov += np.diag(n / (2 * m) / np.diag(np.linalg.inv(cov)))
     return as_factors(centred, variances, Normal(mean, cov), units, axis, denoise=False)
