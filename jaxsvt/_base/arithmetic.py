@@ -16,6 +16,11 @@ def tmatmul(thin: Array, b: Array) -> Array:
     return matmul(lax.optimization_barrier(thin.T), b)
 
 
+def outside(block: Array, basis: Array) -> Array:
+    """The part of `block` at right angles to an orthonormal `basis`."""
+    return block - matmul(basis, tmatmul(basis, block))
+
+
 def dagger(a: Array) -> Array:
     return jnp.conj(a).mT
 

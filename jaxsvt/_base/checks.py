@@ -88,10 +88,12 @@ def forgiven(value: Any, beside: Any = 1.0) -> Any:
     """
     if (known := concrete(value)) is not None and not (known < 0).any():
         return value
-    if isinstance(value, np.ndarray) and not isinstance(beside, Array):
-        hair = _HAIR * max(float(np.linalg.norm(np.nan_to_num(beside, posinf=0, neginf=0))), 1)
-        return np.where((value < 0) & (value >= -hair), 0, value)
-    return _forgiven(value, beside)
+    if known is None:
+        return _forgiven(value, beside)
+    # A known value is judged now, so that a bad one raises, even if its scale is traced.
+    sizes = concrete(beside)
+    size = 1.0 if sizes is None else float(np.linalg.norm(np.nan_to_num(sizes, posinf=0, neginf=0)))
+    return value - np.where((known < 0) & (known >= -_HAIR * max(size, 1)), known, 0)
 
 
 @jax.jit

@@ -9,10 +9,10 @@ from jaxsvt._base.stored import Fields
 from jaxsvt._migrations.tools import Gone, Moved, upgrade
 from jaxsvt._problems import Scales
 from jaxsvt._problems.packing import Segments
-from jaxsvt._solvers.constraints import cones, kinds
+from jaxsvt._solvers.constraints import cones, kinds, projections
 from jaxsvt._solvers.engine import solution
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS
-from jaxsvt._solvers.methods import alm, asvt, bregman, certificate, fpca
+from jaxsvt._solvers.methods import alm, asvt, bregman, certificate, fpc, fpca, solve, svt
 from jaxsvt._solvers.steps import acceleration, ascent, descent, fixed_point, multipliers, proximal
 from jaxsvt._solvers.steps.precision import Lull
 
@@ -23,34 +23,37 @@ def _from(module: Any, names: str) -> dict[str, Any]:
 
 MOVED: Moved = {
     "jaxsvt._closure": _from(closure, "Closure _Program"),
+    "jaxsvt._fit.run": {"complete": "jaxsvt:complete"},
     "jaxsvt._lowrank": _from(lowrank, "LowRank Product"),
     "jaxsvt._operands": _from(operands, "Dense Sum"),
     "jaxsvt._problems.packing": {"Side": Segments},
-    "jaxsvt._solvers.alm": _from(alm, "ALMState"),
+    "jaxsvt._solvers.alm": _from(alm, "ALMState alm alm_init alm_step"),
     "jaxsvt._solvers.ascent": {
         "SVTState": ascent.SVTState,
         "Acceleration": acceleration.Accelerated,
         "Watch": Gone,
     },
-    "jaxsvt._solvers.asvt": _from(asvt, "ASVTState"),
-    "jaxsvt._solvers.bregman": _from(bregman, "BregmanState"),
-    "jaxsvt._solvers.certificate": _from(certificate, "Certificate"),
+    "jaxsvt._solvers.asvt": _from(asvt, "ASVTState asvt asvt_init asvt_step"),
+    "jaxsvt._solvers.bregman": _from(bregman, "BregmanState bregman bregman_init bregman_step"),
+    "jaxsvt._solvers.certificate": _from(certificate, "Certificate duality_gap"),
     "jaxsvt._solvers.cones": _from(cones, "Cones"),
     "jaxsvt._solvers.constraints": _from(
         kinds, "Equal AtLeast Box Ball SpectralBall Convex Curved"
     ),
-    "jaxsvt._solvers.fpc": _from(fixed_point, "FPCState"),
-    "jaxsvt._solvers.fpca": _from(fpca, "FPCAState"),
+    "jaxsvt._solvers.fpc": _from(fpc, "FPCState fpc fpc_init fpc_step"),
+    "jaxsvt._solvers.fpca": _from(fpca, "FPCAState fpca fpca_init fpca_step"),
     "jaxsvt._solvers.multipliers": {"Inner": multipliers.Multipliers},
     "jaxsvt._solvers.proximal": _from(proximal, "Momentum"),
     "jaxsvt._solvers.solution": _from(solution, "Solution Status"),
-    "jaxsvt._solvers.solve": _from(descent, "SolveState"),
+    "jaxsvt._solvers.solve": _from(solve, "SolveState solve"),
+    "jaxsvt._solvers.svt": _from(svt, "svt svt_init svt_step cone_init cone_step"),
+    "jaxsvt._solvers.projections": _from(projections, "project_orthant project_second_order_cone"),
 }
 
 
 @upgrade(1, Scales)
 def _scales(fields: Fields) -> Fields:
-    return fields | {"mark": np.zeros_like(fields["size"])}
+    return fields | {"checksum": np.zeros_like(fields["size"])}
 
 
 @upgrade(1, solution.Solution)
@@ -73,8 +76,9 @@ def _fpc(fields: Fields) -> Fields:
 
 @upgrade(1, descent.SolveState)
 def _solve(fields: Fields) -> Fields:
-    # With no `y` it warm-starts as the state of another method does: from `x`, at the right stage.
-    return fields | {"y": None, "model": NO_OFFSETS, "offsets": None}
+    # With nothing `carried` it warm-starts as another method's state does: from `x`.
+    fields["lowered"] = fields.pop("fresh")
+    return fields | {"carried": None, "model": NO_OFFSETS, "offsets": None}
 
 
 @upgrade(1, cones.Cones)

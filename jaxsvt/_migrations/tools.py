@@ -19,9 +19,6 @@ Moved = dict[str, dict[str, Any]]
 class Gone:
     """Holds the fields of a class that no longer exists, for the upgrade of its owner to read."""
 
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(name)
-
 
 def upgrade(written: int, kind: type) -> Callable[[Upgrade], Upgrade]:
     """Register how the fields of `kind` and its subclasses change after this format."""

@@ -24,14 +24,16 @@ class Scales(Tree):
     count: Array  # The number of observations.
     peak: Array  # ‖A‖²
     mean: Array  # The mean eigenvalue of A*A: the observed fraction, if there are no weights.
-    mark: Array  # A checksum of the data, of about the size of one observation in `unit`.
+    checksum: Array  # Of the data, and of about the size of one observation in `unit`.
 
     def matches(self, other: "Scales") -> Array:
-        """Whether these are of the same data, up to rounding. A `mark` of zero is unknown."""
+        """Whether these are of the same data, up to rounding. A checksum of zero is unknown."""
         close = 64 * eps(self.size.dtype)
         ours, theirs = (jnp.stack([s.size, s.count, s.peak, s.mean]) for s in (self, other))
         alike = jnp.allclose(ours, theirs, rtol=close, atol=0)
-        return alike & ((other.mark == 0) | jnp.isclose(self.mark, other.mark, close, close))
+        return alike & (
+            (other.checksum == 0) | jnp.isclose(self.checksum, other.checksum, close, close)
+        )
 
     def norm(self, y: Array) -> Array:
         """The norm of an array that is in the data's units."""
@@ -77,9 +79,9 @@ class Problem(Tree, abc.ABC):
         unit = unit_of(self.b)
         count, peak, mean = self._spectrum()
         left, right = jnp.split(pseudorandom(sum(self.shape), 1, self.dtype), [self.shape[0]])
-        mark = jnp.sum(left * self.adjoint(self.b * (1 / unit)).dot(right))
-        mark = lax.stop_gradient(divide(mark, sqrt(count * peak)))
-        return Scales(unit, norm(self.b, unit), count, peak, mean, mark)
+        total = jnp.sum(left * self.adjoint(self.b * (1 / unit)).dot(right))
+        checksum = lax.stop_gradient(divide(total, sqrt(count * peak)))
+        return Scales(unit, norm(self.b, unit), count, peak, mean, checksum)
 
     def triplets(self) -> Triplets | None:
         """Rows, columns, values and weights on the host, if single entries are observed."""

@@ -16,6 +16,7 @@ from jaxsvt._base.arithmetic import (
     eps,
     matmul,
     norm,
+    outside,
     pseudorandom,
     sqrt,
     tmatmul,
@@ -98,10 +99,6 @@ def _project(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
     return q, matmul(image.T, p), p
 
 
-def _outside(block: Array, basis: Array) -> Array:
-    return lax.stop_gradient(block - matmul(basis, matmul(basis.T, block)))
-
-
 def resolvable(tau: Array, largest: Array) -> Array:
     """The threshold in effect: a component at the level of rounding error is none."""
     return lax.stop_gradient(jnp.maximum(tau, 8 * eps(largest.dtype) * largest))
@@ -137,7 +134,7 @@ def shrink(
         u, v, basis = matmul(q, u), matmul(p, v), matmul(p, turn)
         # How far a vector moved out of the old subspace bounds its error. The first dropped one
         # counts too: its value could still rise above the threshold.
-        drift = column_norms(_outside(basis, search.basis))
+        drift = column_norms(lax.stop_gradient(outside(basis, search.basis)))
         hidden = jnp.maximum(
             nearest * (1 + drift[rank]) - jnp.where(above[rank], nearest, level), 0
         )
@@ -158,7 +155,7 @@ def _shrink_without_svd(
     q, core, p = _project(y, search.basis)
     rank = newton(lax.stop_gradient(core), lax.stop_gradient(tau), hard).rank
     small = threshold_one(core, tau, "newton", hard)
-    error = norm(lax.stop_gradient(matmul(_outside(p, search.basis), small.T)))
+    error = norm(lax.stop_gradient(matmul(outside(p, search.basis), small.T)))
     error = jnp.zeros_like(error) if search.room.exact else error
     found = search.replace(basis=p, rank=rank, cut=rank > search.room.limit, error=error)
     return Product(matmul(q, small), p), found

@@ -49,6 +49,13 @@ def test_statuses_constraints_certificates_and_optimiser_states(stored):
     assert_allclose(TRUTH + change, soft(TRUTH, 0.1), atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "path", ["_solvers.solve\nsolve", "_solvers.svt\ncone_step", "_fit.run\ncomplete"]
+)
+def test_a_pickled_public_function_is_found(path):
+    assert pickle.loads(f"cjaxsvt.{path}\n.".encode()) is getattr(jaxsvt, path.split()[1])
+
+
 def test_a_later_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(versions, "FORMAT", versions.FORMAT + 1)

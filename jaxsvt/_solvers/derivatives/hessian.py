@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import divide, eps, matmul, sqrt, tmatmul
+from jaxsvt._base.arithmetic import divide, eps, matmul, outside, sqrt, tmatmul
 from jaxsvt._base.lowrank import LowRank, Product
 from jaxsvt._base.tree import Tree
 from jaxsvt._problems import Problem
@@ -29,10 +29,6 @@ class Change(NamedTuple):
     left: Array
     right: Array
     offsets: Offsets | None = None
-
-
-def _outside(block: Array, basis: Array) -> Array:
-    return block - matmul(basis, tmatmul(basis, block))
 
 
 class Chart(NamedTuple):
@@ -90,8 +86,8 @@ class Hessian(Tree):
         along = misfit.dot(v)
         return Change(
             tmatmul(u, along) + mu * (d.core - d.core.T) * self.chart.pairs,
-            _outside(along + divide(mu * d.left - pull.dot(d.right), s), u),
-            _outside(misfit.tdot(u) + divide(mu * d.right - pull.tdot(d.left), s), v),
+            outside(along + divide(mu * d.left - pull.dot(d.right), s), u),
+            outside(misfit.tdot(u) + divide(mu * d.right - pull.tdot(d.left), s), v),
             self.model.gradient(problem, d.offsets, -seen),
         )
 
@@ -107,8 +103,8 @@ class Hessian(Tree):
 
         def precondition(g: Change) -> Change:
             core = alike * (g.core + g.core.T) + opposite * (g.core - g.core.T)
-            outside = _outside(left * g.left, u), _outside(right * g.right, v)
-            return Change(core, *outside, even_out(g.offsets))
+            sides = outside(left * g.left, u), outside(right * g.right, v)
+            return Change(core, *sides, even_out(g.offsets))
 
         return precondition
 

@@ -11,11 +11,12 @@ from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps, matmul, pseudorandom
 from jaxsvt._base.lowrank import LowRank, Product, balanced
+from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import add_scaled, scale
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.derivatives.hessian import Chart, Hessian, Unknowns
 from jaxsvt._solvers.derivatives.krylov import shortest_solution
-from jaxsvt._solvers.engine.adjoint import Answer, spoil
+from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.batching import in_chunks
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel
 from jaxsvt._solvers.engine.state import State
@@ -109,7 +110,7 @@ def isolated(x: LowRank, scales: Scales, problem: Problem) -> Array:
     return counted & ~singular & jnp.isfinite(z.core).all()
 
 
-def fixed_rank_rule(answer: Answer, state: State, problem: Problem, _: Any, tol: Array) -> Answer:
+def at_fixed_rank(answer: Answer, state: State, problem: Problem, _: Any, tol: Array) -> Answer:
     """Derivatives of the fit of this rank. If it is not unique they depend on the path: NaN."""
     fit = penalised(answer, state, problem, 0 * tol, tol)
-    return spoil(fit, ~isolated(answer.x, state.scales, problem), problem)
+    return nan_derivative(fit, ~isolated(answer.x, state.scales, problem), problem)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.tree import float_leaves, select
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.engine.adjoint import Rule
+from jaxsvt._solvers.engine.adjoint import Derivative
 from jaxsvt._solvers.engine.rooms import move, stepping_room
 from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State
@@ -28,7 +28,7 @@ class Algorithm(NamedTuple):
     step: Callable[[Any, Problem], Any]
     # (started state, earlier one of the same kind, whether that is from the same data) -> state
     resume: Callable[[Any, Any, Array], Any]
-    rule: Rule  # The implicit derivative.
+    derivative: Derivative  # The implicit one.
     patience: int = 0  # See `Loop`.
     # Whether rounding lets a state that has passed its test be believed.
     trusted: Callable[[Any, Problem], Array] | None = None

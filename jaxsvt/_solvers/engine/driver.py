@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxsvt._base.checks import as_array, check_count, concrete, parameter, require
 from jaxsvt._base.lowrank import LowRank, combine, zero_unless
 from jaxsvt._base.progress import TERMINAL, Progress
+from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import all_finite
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.engine.adjoint import Answer, attach, spoil
+from jaxsvt._solvers.engine.adjoint import Answer, attach
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, earlier_state, start
 from jaxsvt._solvers.engine.loop import GROWING, Loop, Run, begin, enter, iterate
 from jaxsvt._solvers.engine.meshes import on_its_mesh
@@ -53,15 +54,15 @@ def _finish(
     model, offsets = state.beside()
     answer = Answer(zero_unless(~bad, x), jax.tree.map(lambda a: jnp.where(bad, 0, a), offsets))
     if implicit:
-        answer = attach(algorithm.rule, limits, answer, state, problem, options, tol)
-    x, offsets = spoil(answer, failed, given)
+        answer = attach(algorithm.derivative, limits, answer, state, problem, options, tol)
+    x, offsets = nan_derivative(answer, failed, given)
     if implicit and isinstance(state.x, LowRank):
         state = state.replace(x=x)
     if offsets is not None:
         state, extra = state.replace(offsets=offsets), model.matrix(offsets)
         x = answer.x.replace(v=answer.x.v * (answer.x.s > 0).astype(x.s.dtype))
         whole = combine(1, model.matrix(answer.offsets), 1, x)
-        x = spoil(decompose(whole, x.rank + extra.left.shape[1]), failed, given)
+        x = nan_derivative(decompose(whole, x.rank + extra.left.shape[1]), failed, given)
     scales = problem.scales()
     residual = scales.relative(scales.norm(problem.b - problem.apply(x)))
     return Solution(x, run.steps, jnp.where(bad, jnp.nan, residual), status, state)

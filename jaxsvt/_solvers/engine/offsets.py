@@ -37,6 +37,19 @@ class OffsetModel(Tree):
         ones = problem.apply(Product(rows[:, None] + 1, cols[:, None] + 1))
         return Offsets(jnp.sum(divide(ones, jnp.sum(ones * ones)) * residual), rows, cols)
 
+    def centred(self, problem: Problem, offsets: Offsets | None) -> Offsets | None:
+        """Zero in the empty lines, and summing to zero: those from other data may be neither."""
+        if offsets is None:
+            return None
+        mean = offsets.mean
+        sides: list[Array] = []
+        for side, cover in zip(offsets[1:], problem.coverage(), strict=True):
+            used = jnp.sign(cover)
+            centre = divide(jnp.sum(used * side), used.sum())
+            mean += centre
+            sides.append(used * (side - centre))
+        return Offsets(mean, *sides)
+
     def matrix(self, offsets: Offsets) -> Product:
         """With a column for each side that is in use."""
         mean, rows, cols = offsets
@@ -71,9 +84,8 @@ class OffsetModel(Tree):
         pull = problem.adjoint(residual)
         rows = pull.dot(jnp.ones_like(ridge.cols)[:, None])[:, 0]
         cols = pull.tdot(jnp.ones_like(ridge.rows)[:, None])[:, 0]
-        return Offsets(
-            -rows.sum(), self.sides[0] * (ridge.rows - rows), self.sides[1] * (ridge.cols - cols)
-        )
+        down, across = map(float, self.sides)
+        return Offsets(-rows.sum(), down * (ridge.rows - rows), across * (ridge.cols - cols))
 
     def per_entry(self, gradient: Offsets | None) -> Offsets | None:
         """Scale a gradient so that its product with itself is a squared norm of matrices."""
@@ -88,7 +100,7 @@ class OffsetModel(Tree):
             return lambda gradient: gradient
         counts = [c * size for c, size in zip(problem.coverage(), problem.shape[::-1], strict=True)]
         weights = [
-            on * divide(jnp.sign(count), count + self.penalty)
+            float(on) * divide(jnp.sign(count), count + self.penalty)
             for count, on in zip(counts, self.sides, strict=True)
         ]
 

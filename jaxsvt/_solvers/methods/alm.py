@@ -81,11 +81,11 @@ def alm_step(state: ALMState, problem: Problem) -> ALMState:
     return new.replace(delta=_GUARD.adjust(delta, signs, safe, delta))
 
 
-def _rule(answer: Answer, state: ALMState, problem: Problem, _: Any, tol: Array) -> Answer:
+def _derivative(answer: Answer, state: ALMState, problem: Problem, _: Any, tol: Array) -> Answer:
     return constrained(answer, state, problem, tol, y=state.y, tau=jnp.ones_like(tol))
 
 
-_ALM = Algorithm(_start, alm_step, _resume, _rule)
+_ALM = Algorithm(_start, alm_step, _resume, _derivative)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:

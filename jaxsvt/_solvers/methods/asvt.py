@@ -13,7 +13,7 @@ from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import Tree, select, static
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.penalised import fixed_rank_rule
+from jaxsvt._solvers.derivatives.penalised import at_fixed_rank
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.solution import Solution
@@ -145,7 +145,7 @@ def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
     )
 
 
-_ASVT = Algorithm(_start, asvt_step, _resume, fixed_rank_rule)
+_ASVT = Algorithm(_start, asvt_step, _resume, at_fixed_rank)
 
 
 def _options(

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.checks import optional
+from jaxsvt._base.lowrank import zero_unless
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
@@ -33,9 +34,13 @@ class BregmanState(FPCState):
 
 def _start(problem: Problem, mu: Array | None, blank: State) -> BregmanState:
     final = jnp.zeros_like(blank.residual) if mu is None else mu
-    inner = start(problem, FPCOptions(final, None, None, None, True), blank)
+    # The penalty must follow the data. That of a warm start's residual could be lost in rounding.
+    cold = blank.replace(x=zero_unless(jnp.array(False), blank.x))
+    inner = start(problem, FPCOptions(final, None, None, None, True), cold)
     if mu is None:
         inner = inner.replace(mu_final=jnp.maximum(inner.mu / 16, inner.mu_final))
+    warm = jnp.any(blank.x.factors()[0] != 0)
+    inner = inner.replace(x=blank.x, mu=jnp.where(warm, inner.mu_final, inner.mu))
     return BregmanState(**vars(inner), shift=jnp.zeros_like(problem.b), rounds=jnp.int32(0))
 
 
@@ -70,11 +75,13 @@ def bregman_step(state: BregmanState, problem: Problem) -> BregmanState:
     )
 
 
-def _rule(answer: Answer, state: BregmanState, problem: Problem, _: Any, tol: Array) -> Answer:
+def _derivative(
+    answer: Answer, state: BregmanState, problem: Problem, _: Any, tol: Array
+) -> Answer:
     return constrained(answer, state, problem, tol, y=state.shift, tau=state.mu)
 
 
-_BREGMAN = Algorithm(_start, bregman_step, _resume, _rule, patience=4)
+_BREGMAN = Algorithm(_start, bregman_step, _resume, _derivative, patience=4)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.operands import Operand
-from jaxsvt._base.tree import inner
+from jaxsvt._base.tree import inner, scale
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.constraints.cones import length
 from jaxsvt._solvers.engine.algorithm import check_problem
@@ -67,13 +67,15 @@ def _of_penalised(
 ) -> tuple[Array, ...]:
     mu, (model, offsets) = state.mu_final, state.beside()
     share = divide(mu, jnp.maximum(_top(problem.adjoint(residual), state.search), mu))
-    y, ridge = share * residual, 0 * mu
+    y, ridge, violation = share * residual, 0 * mu, 0 * mu
     if offsets is not None:
+        slope = scale(1 / state.scales.unit, model.gradient(problem, offsets, residual))
+        violation = state.scales.unit * jnp.sqrt(inner(slope, model.per_entry(slope)))
         x, ridge = decompose(state.x, state.search.rank), inner(offsets, model.ridge(offsets)) / 2
     primal = mu * x.s.sum() + jnp.sum(jnp.square(residual)) / 2 + ridge
-    # The offsets are taken to be the best for this `x`, which the residual's sums then equal.
+    # This is a bound only if the offsets are the best for this `x`. `violation` says how near.
     dual = jnp.sum(y * (model.without(offsets, problem).b - y / 2)) + (2 - share) * share * ridge
-    return primal, dual, 0 * mu
+    return primal, dual, violation
 
 
 @jax.jit
@@ -88,14 +90,17 @@ def _certify(x: LowRank, state: State, problem: Problem) -> Certificate:
     elif isinstance(state, SolveState | FPCState):
         primal, dual, violation = _of_penalised(x, state, residual, problem)
     else:
-        raise ValueError("`solution` has no dual: `asvt` and `fpca` solve no convex problem.")
+        raise ValueError(
+            "`solution` has no dual: its method, like `asvt` and `fpca`, is not convex."
+        )
     return Certificate(primal, dual, primal - dual, state.scales.relative(violation))
 
 
 def duality_gap(solution: Solution, problem: Problem) -> Certificate:
     """Certify a solution of `solve`, `fpc`, `svt`, `bregman` or `alm`.
 
-    On matrices above 64 x 64 the spectrum behind the bound comes from 40 block power steps.
+    On matrices above 64 x 64 the spectrum behind the bound comes from 40 block power steps. With
+    offsets the bound holds once they are fitted, and `violation` is the gradient left in them.
 
     Returns:
         A named tuple of scalars: `primal`, the objective; `dual`, a lower bound on its minimum;

@@ -44,13 +44,13 @@ def _trusted(state: FPCState, problem: Problem) -> Array:
     return is_sharp(state, problem) | is_recovered(state, problem, misfit, 16)
 
 
-def _rule(
+def _derivative(
     answer: Answer, state: FPCState, problem: Problem, options: FPCOptions, tol: Array
 ) -> Answer:
     return penalised(answer, state, problem, options.mu, tol)
 
 
-_PLAIN = Algorithm(start, fpc_step, _resume, _rule, trusted=_trusted)
+_PLAIN = Algorithm(start, fpc_step, _resume, _derivative, trusted=_trusted)
 _ACCELERATED = _PLAIN._replace(patience=4)
 
 

@@ -14,7 +14,7 @@ from jaxsvt._base.operands import Sum
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.penalised import fixed_rank_rule
+from jaxsvt._solvers.derivatives.penalised import at_fixed_rank
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.solution import Solution
@@ -110,7 +110,7 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     )
 
 
-_FPCA = Algorithm(_start, fpca_step, _resume, fixed_rank_rule)
+_FPCA = Algorithm(_start, fpca_step, _resume, at_fixed_rank)
 
 
 def _options(

@@ -37,7 +37,7 @@ def _start(problem: Problem, options: _SolveOptions, blank: State) -> SolveState
     offsets = model.start(problem, blank.misfit(problem))
     centred = model.without(offsets, problem)
     fields = first_stage(centred, blank, options.mu, delta, 0.25, steps=3)
-    fields |= dict(tol=options.tol, fresh=jnp.array(True), y=blank.misfit(centred))
+    fields |= dict(tol=options.tol, lowered=jnp.array(True), carried=blank.misfit(centred))
     return SolveState(**fields, model=model, offsets=offsets)
 
 
@@ -45,17 +45,19 @@ def _resume(fresh: SolveState, earlier: SolveState, same: Array) -> SolveState:
     return resume_stage(fresh, earlier).replace(tol=fresh.tol, model=fresh.model)
 
 
-def _rule(
+def _derivative(
     answer: Answer, state: SolveState, problem: Problem, options: _SolveOptions, tol: Array
 ) -> Answer:
-    return penalised(answer, state, problem, options.mu, tol, options.model, state.y)
+    return penalised(answer, state, problem, options.mu, tol, options.model, state.carried)
 
 
 def _trusted(state: SolveState, problem: Problem) -> Array:
-    return is_sharp(state, problem) | is_recovered(state, problem, state.scales.norm(state.y), 4)
+    return is_sharp(state, problem) | is_recovered(
+        state, problem, state.scales.norm(state.carried), 4
+    )
 
 
-_SOLVE = Algorithm(_start, descent_step, _resume, _rule, patience=2, trusted=_trusted)
+_SOLVE = Algorithm(_start, descent_step, _resume, _derivative, patience=2, trusted=_trusted)
 
 
 def _model(offsets: Any, penalty: ArrayLike, problem: Problem) -> OffsetModel:
@@ -95,7 +97,7 @@ def solve(
         max_rank: The most components to keep. By default the rank is found.
         init: An earlier solution or state, to warm-start from or to resume.
         grad: `"implicit"`, the default, differentiates the optimality conditions. `"unrolled"`
-            differentiates the steps, which here are those of `fpc`.
+            differentiates the steps, which here are those of `fpc`, at its default `tol`.
         progress: True for a progress bar, or a function of `(step, error)`.
         method: How to threshold; `"newton"` takes no SVD in the loop, and here runs `fpc`.
 

@@ -137,14 +137,14 @@ def cone_step(state: SVTState, problem: Problem) -> SVTState:
     return svt_step(state, problem)
 
 
-def _rule(
+def _derivative(
     answer: Answer, state: SVTState, problem: Problem, options: _SVTOptions, tol: Array
 ) -> Answer:
     tau, cones = _tau(options, problem, problem.scales()), state.cones.replace(parts=options.parts)
     return constrained(answer, state, problem, tol, y=state.y, tau=tau, rho=1.0, cones=cones)
 
 
-_PAPER = Algorithm(_start, svt_step, _resume, _rule)
+_PAPER = Algorithm(_start, svt_step, _resume, _derivative)
 _GUARDED = _PAPER._replace(patience=1)
 
 

@@ -29,8 +29,8 @@ _GUARD, _LIMITS = Guard(failed=0.5, easy=1.5, measured=True), (1.8, 1.8, 0.5)
 class SolveState(Penalised):
     x: LowRank
     tol: Array
-    fresh: Array  # The penalty has just fallen.
-    y: Array  # The residual that the last descent ended with, which is sharper than `b - A(x)`.
+    lowered: Array  # The penalty has just fallen.
+    carried: Array  # The residual that the last descent ended with: sharper than `b - A(x)`.
     model: OffsetModel
     offsets: Offsets | None
 
@@ -55,11 +55,14 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
     # early: the SVD between two descents blurs what the first has gained.
     stop = Stop(
         jnp.maximum(share * jnp.minimum(whole, size), 8 * eps(unit.dtype) * whole),
-        jnp.where(state.fresh, 1e-2, 0).astype(unit.dtype),
-        jnp.where(state.error < 1e-2, 400, 60).astype(jnp.int32),
+        jnp.where(state.lowered, 1e-2, 0).astype(unit.dtype),
+        jnp.where(state.error < state.tol, 0, jnp.where(state.error < 1e-2, 400, 60)).astype(
+            jnp.int32
+        ),
     )
     data, mu = problem.with_b(problem.b * (1 / unit)), state.mu / unit
-    start = Fit(Product(*balanced(x, unit)), scale(1 / unit, state.offsets), data.b, mu)
+    offsets = scale(1 / unit, state.model.centred(problem, state.offsets))
+    start = Fit(Product(*balanced(x, unit)), offsets, data.b, mu)
     z, offsets, residual, slope = narrowly(
         lambda fit: refine(fit, data, state.model, mu, stop),
         start,
@@ -163,7 +166,7 @@ def descent_step(state: SolveState, problem: Problem) -> SolveState:
         error=error,
         mu=mu,
         delta=next_delta,
-        fresh=mu < state.mu,
-        y=fit.residual,
+        lowered=mu < state.mu,
+        carried=fit.residual,
         offsets=fit.offsets,
     )

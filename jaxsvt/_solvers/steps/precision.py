@@ -10,22 +10,26 @@ from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.penalised import determined
 from jaxsvt._solvers.engine.algorithm import Algorithm
 from jaxsvt._solvers.engine.state import State
-from jaxsvt._solvers.steps.continuation import Penalised
+from jaxsvt._solvers.steps.continuation import Penalised, least_penalty
 from jaxsvt._solvers.steps.proximal import weakest
+from jaxsvt._threshold.subspace import resolvable
 
 _FIRST_SPAN = 16
 
 
 def is_sharp(state: Penalised, problem: Problem) -> Array:
-    """Whether the data's own rounding, as a matrix, is far below the penalty."""
-    scales, sides = state.scales, sum(size**-0.5 for size in problem.shape)
-    return eps(problem.dtype) * scales.size * scales.peak**0.5 * sides <= 1e-2 * state.mu_final
+    """Whether the penalty stands clear of the rounding of the data, and of that of their SVD."""
+    scales, mu, sides = state.scales, state.mu_final, sum(size**-0.5 for size in problem.shape)
+    blur = eps(problem.dtype) * scales.size * scales.peak**0.5 * sides
+    threshold, largest = state.delta * mu, scales.norm(lax.stop_gradient(state.x).factors()[0])
+    kept = resolvable(threshold, largest) <= threshold
+    return (scales.size == 0) | kept & (blur <= 1e-2 * mu) & (mu > 1.01 * least_penalty(scales))
 
 
 def is_recovered(state: Penalised, problem: Problem, misfit: Array, rounding: float) -> Array:
     """Whether the data are those of one matrix of this rank, up to `rounding` times their own.
 
-    The penalty then decides nothing, however small it is.
+    No other fit of this rank is near, so a penalty too small to act loses nothing.
     """
     scales, rank, grain = state.scales, state.search.rank, eps(problem.dtype) * state.scales.size
     left, _ = lax.stop_gradient(state.x).factors()

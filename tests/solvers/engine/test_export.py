@@ -21,6 +21,7 @@ def constrained(problem, size, **keywords):
 
 SOLVERS = {
     "solve": jaxsvt.solve,
+    "offsets": lambda problem, mu, **keywords: jaxsvt.solve(problem, mu, offsets=True, **keywords),
     "fpc": lambda problem, mu, **keywords: jaxsvt.fpc(problem, mu, debias=True, **keywords),
     "svt": lambda problem, tau, **keywords: jaxsvt.svt(problem, tau=tau, **keywords),
     "cones": constrained,

@@ -47,6 +47,11 @@ def test_bad_members_of_a_batch_are_flagged_and_spare_the_rest(name):
     assert "4 BAD_INPUT" in repr(batch)
 
 
+def test_a_known_negative_parameter_raises_under_jit_too():
+    with pytest.raises(ValueError, match="`mu`"):
+        jax.jit(lambda values: jaxsvt.solve(jaxsvt.masked(values), -1.0))(TRUTH)
+
+
 def test_a_traced_negative_parameter_is_bad_input():
     statuses = jax.vmap(lambda mu: jaxsvt.solve(jaxsvt.masked(TRUTH), mu).status)
     assert statuses(jnp.array([1.0, -1.0, np.nan])).tolist() == [0] + 2 * [Status.BAD_INPUT]

@@ -39,6 +39,15 @@ def test_a_component_outside_the_old_subspace_is_found(name):
     assert solution.converged and error(solution, new) < 1e-4
 
 
+def test_a_fit_of_low_rank_is_not_taken_for_the_least_nuclear_norm():
+    truth = low_rank((40, 40), 8)
+    problem = jaxsvt.masked(np.float32(gaps(truth, 0.55)))
+    start = jaxsvt.asvt(problem)
+    assert error(start, truth) < 1e-3
+    solution = jaxsvt.bregman(problem, init=start, max_steps=1500)
+    assert solution.x.s.sum() < 0.999 * start.x.s.sum()
+
+
 def test_an_eager_solution_seeds_a_scan_in_which_the_rank_outgrows_it():
     problem = jaxsvt.masked(gaps(low_rank(SHAPE, 3) + low_rank(SHAPE, 80, seed=1) / 9, 0.6))
     first = jaxsvt.solve(problem, 20.0)

@@ -74,6 +74,24 @@ def test_a_batch_gives_each_member_its_own_offsets_and_status():
     assert error(x[1] - 5, x[0]) < 1e-6 and not x[2].any()
 
 
+def test_a_line_that_has_become_empty_keeps_no_offset_from_a_warm_start():
+    values = gaps(low_rank((9, 7), 2), 0.8) + np.arange(9.0)[:, None]
+    earlier = jaxsvt.solve(jaxsvt.masked(values), 0.5, offsets=True, offset_penalty=0.1)
+    values[8] = np.nan
+    cold, warm = (
+        jaxsvt.solve(jaxsvt.masked(values), 0.5, offsets=True, offset_penalty=0.1, init=init)
+        for init in (None, earlier)
+    )
+    assert warm.converged and warm.offsets.rows[8] == 0 and error(warm, cold.x.dense()) < 1e-6
+
+
+def test_the_certificate_shows_offsets_that_are_not_fitted():
+    data = jaxsvt.masked(gaps(low_rank((9, 7), 2), 0.8) + np.arange(9.0)[:, None])
+    before, after = (jaxsvt.solve(data, 1e6, offsets=True, max_steps=n) for n in (0, 100))
+    assert jaxsvt.duality_gap(before, data).violation > 0.1
+    assert jaxsvt.duality_gap(after, data).violation < 1e-7
+
+
 def test_without_offsets_they_are_zero():
     mean, rows, cols = jaxsvt.solve(case("weighted").problem, 0.5).offsets
     assert (mean.shape, rows.shape, cols.shape) == ((), (12,), (9,))
