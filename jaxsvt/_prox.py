@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from jaxsvt._base.checks import parameter, working_dtype
+from jaxsvt._base.programs import jit
 from jaxsvt._threshold.dense import check_method, soft_threshold
 
 
@@ -17,7 +18,7 @@ class NuclearProxState(NamedTuple):
     steps: Array
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(jit, static_argnames="method")
 def _proximal_update(update: Array, weight: Array, tau: Array, method: str) -> Array:
     wide = weight.astype(working_dtype(weight.dtype))
     target = soft_threshold(wide + update.astype(wide.dtype), tau, method=method)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsvt._base.checks import check_fits
 from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.memory import check_fits
 from jaxsvt._fit.completion import Completion, Fitted, contents
 from jaxsvt._fit.tables.labels import locate
 

@@ -1,9 +1,9 @@
 """Checks on input. They raise on concrete values and leave traced ones to `Status.BAD_INPUT`."""
 
-import math
 import operator
-import os
-from pathlib import Path
+import sys
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import jax
@@ -13,14 +13,18 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxsvt._base.arithmetic import eps, norm
+from jaxsvt._base.programs import check_process, jit
 
 _HAIR = 2 * eps(np.float32)
+_KNOWN_VALUE = "to_concrete_value"
 
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value on the host, or None if it is traced or spread over several processes."""
     if isinstance(value, jax.core.Tracer):
-        value = value.to_concrete_value()
+        # Under a plain `grad` the value is known, but JAX promises no way to it. Without one, the
+        # call runs as it does under `jit`.
+        value = getattr(value, _KNOWN_VALUE, lambda: None)()
     if value is None or isinstance(value, jax.core.Tracer):
         return None
     if isinstance(value, Array) and not (value.is_fully_addressable or value.is_fully_replicated):
@@ -28,14 +32,45 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def uncovered(value: Any) -> tuple[Any, np.ndarray | None]:
+    """The data of a masked array, and where they are visible. Anything else, and None."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.array(value)
+    if not np.ma.isMaskedArray(value):
+        return value, None
+    return value.data, ~np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """Floats, if these are numbers and marks for gaps, as from a frame of nullable columns."""
+    marks = {type(None), type(getattr(sys.modules.get("pandas"), "NA", None))}
+    if not all(
+        issubclass(k, Real | Decimal | np.bool_) for k in set(map(type, array.flat)) - marks
+    ):
+        return array
+    numbers = (np.nan if type(item) in marks else item for item in array.flat)
+    return np.fromiter(numbers, float, array.size).reshape(array.shape)
+
+
 def as_array(value: Any, name: str) -> Any:
     """A NumPy or JAX array of numbers, made without touching a device."""
+    check_process()
+    value, visible = uncovered(value)
+    if visible is not None:
+        raise ValueError(f"`{name}` is a masked array that hides values, but it can have no gaps.")
     if not isinstance(value, Array):
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
         try:
-            value = jnp.asarray(value) if traced else np.asarray(value)
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except ValueError as error:
             raise ValueError(f"`{name}` is not a rectangular array: {error}") from None
+        if value.dtype == object and value.ndim:
+            value = _from_objects(value)
+        if not value.dtype.isnative:
+            value = value.astype(value.dtype.newbyteorder("="))
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise ValueError(f"`{name}` must hold numbers, but its dtype is {value.dtype}.")
     return value
@@ -73,7 +108,7 @@ def require(good: Any, values: Any, message: str) -> None:
     raise ValueError(f"{message}, but it {found}{where}.")
 
 
-@jax.jit
+@jit
 def nan_unless(good: Array, value: Array) -> Array:
     """Mark bad input under a trace. Compiled, the unused NaN does not trip `jax.debug_nans`."""
     # A sum, unlike a selection, lets the NaN derivative of a failed solve reach a bad value too.
@@ -96,7 +131,7 @@ def forgiven(value: Any, beside: Any = 1.0) -> Any:
     return value - np.where((known < 0) & (known >= -_HAIR * max(size, 1)), known, 0)
 
 
-@jax.jit
+@jit
 def _forgiven(value: Array, beside: Array) -> Array:
     size = norm(jnp.where(jnp.isfinite(beside), jnp.abs(beside), 0)).astype(value.dtype)
     hair = (value < 0) & (value >= -_HAIR * jnp.maximum(size, 1))
@@ -146,30 +181,6 @@ def check_shape(shape: Any, name: str) -> tuple[int, int]:
     if min(m, n) < 1:
         raise ValueError(f"`{name}` must not be empty, but the shape is {(m, n)}.")
     return m, n
-
-
-def _memory() -> float:
-    """The bytes that this process may use: the least of RAM and any cap on it."""
-    limits = [math.inf]
-    if os.name == "posix":
-        import resource
-
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        limits += [resource.getrlimit(cap)[0] for cap in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-        container = Path("/sys/fs/cgroup/memory.max")
-        if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limit for limit in limits if limit > 0)
-
-
-def check_fits(shape: tuple[int, ...], itemsize: int, advice: str) -> None:
-    """Refuse an array that would take more than half of the memory."""
-    size = math.prod(shape) * itemsize
-    if size > 2**27 and size > (memory := _memory()) / 2:
-        raise ValueError(
-            f"An array of shape {' x '.join(f'{n:,}' for n in shape)} needs {size / 1e9:,.1f} GB, "
-            f"more than half of the {memory / 1e9:,.1f} GB of memory. {advice}"
-        )
 
 
 def check_indices(index: Any, size: int, name: str) -> None:

@@ -1,45 +1,109 @@
 """A user's function as a pytree."""
 
 import hashlib
+import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxsvt._base.checks import is_traced
 from jaxsvt._base.tree import Tree, static
+
+T = TypeVar("T")
+_ORDERS = 3  # Of derivatives, in which two custom rules may differ.
+_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
 class _Program:
-    """A jaxpr that compares by content, so that a fresh closure does not compile again."""
+    """A jaxpr that compares by content, so that a fresh closure does not compile again.
+
+    A pickle keeps only its `digest`, by which it is recognised when it is given again.
+    """
 
     def __init__(self, jaxpr: Any) -> None:
         self.jaxpr = jaxpr
-        digest = hashlib.sha256(str(jaxpr).encode())
-        for value in _embedded(jaxpr):
-            digest.update(value)
-        self._key = digest.digest()
+        self._hidden: list[Any] = []  # What can be told apart only by its identity.
+        digest, found = hashlib.sha256(), jaxpr
+        for order in range(_ORDERS + 1):
+            digest.update(re.sub(r"0x[0-9a-f]+", "", str(found)).encode())
+            parts = list(_contents(found))
+            for part in parts:
+                if isinstance(part, bytes):
+                    digest.update(part)
+                elif part is not None:
+                    self._hidden.append(part)
+            if order == _ORDERS or not any(part is None for part in parts):
+                break
+            if (found := _derivative(found)) is None:
+                self._hidden.append(object() if order == 0 else None)
+                break
+        self.digest = digest.digest()
+
+    @property
+    def is_storable(self) -> bool:
+        return self.jaxpr is not None and not self.jaxpr.eqns
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(jaxpr=self.jaxpr if self.is_storable else None, digest=self.digest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["jaxpr"] is None:
+            vars(self).update(state, _hidden=["stored"])
+        else:
+            vars(self).update(vars(_Program(state["jaxpr"])))
+
+    def __deepcopy__(self, memo: Any) -> "_Program":
+        return self
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        alike = isinstance(other, _Program) and self.digest == other.digest
+        return alike and self._hidden == cast(_Program, other)._hidden
 
 
-def _embedded(jaxpr: Any) -> Iterator[bytes]:
-    """The numbers inside a jaxpr, which its printed form abbreviates or leaves out."""
-    for equation in jaxpr.eqns:
-        for variable in equation.invars:
-            if isinstance(variable, core.Literal):
-                yield _bytes(variable.val)
+def _derivative(program: Any) -> Any:
+    """The jaxpr of the pullback, in which custom rules are written out. None if there is none."""
+    closed = program if hasattr(program, "consts") else None
+    jaxpr = program.jaxpr if closed else program
+
+    def pullback(*inputs: Array) -> Any:
+        count = len(inputs) - len(jaxpr.invars)
+        constants = closed.consts if closed else inputs[:count]
+        out, back = jax.vjp(lambda *a: _evaluate(jaxpr, constants, *a), *inputs[count:])
+        return [a for a in back(out) if a.dtype != jax.dtypes.float0]
+
+    variables = jaxpr.invars if closed else [*jaxpr.constvars, *jaxpr.invars]
+    try:
+        return jax.make_jaxpr(pullback)(*(variable.aval for variable in variables))
+    except Exception:  # A user's rule can refuse in any way. A solver that needs it will say so.
+        return None
+
+
+def _contents(program: Any) -> Iterator[Any]:
+    """What printing leaves out: numbers as bytes, None for a custom rule, and other functions."""
+    for constant in getattr(program, "consts", ()):
+        yield object() if is_traced(constant) else _bytes(constant)
+    for equation in program.eqns:
+        yield from (_bytes(v.val) for v in equation.invars if isinstance(v, core.Literal))
+        if rule := equation.primitive.name in _RULES:
+            yield None
         for value in jax.tree.leaves(equation.params):
-            for constant in getattr(value, "consts", ()):
-                yield _bytes(constant)
             if hasattr(value, "eqns"):
-                yield from _embedded(value)
+                yield from _contents(value)
+            elif isinstance(value, np.ndarray):
+                yield _bytes(value)
+            elif not rule and (callable(value) or hasattr(value, "call_wrapped")):
+                yield value
+
+
+def _evaluate(jaxpr: Any, constants: Any, *inputs: Array) -> Any:
+    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
 
 
 def _bytes(value: Any) -> bytes:
@@ -55,7 +119,30 @@ class Closure(Tree):
     program: _Program = static()
 
     def __call__(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]
+        if self.program.jaxpr is None:
+            raise ValueError(
+                "This was pickled without its function. Call the solver as before, with it as "
+                "`init`; `max_steps=0` takes no step."
+            )
+        return _evaluate(self.program.jaxpr, self.constants, x)[0]
+
+
+def reattached(stored: T, fresh: Any) -> T:
+    """`stored`, with each function that `fresh` has too taken from there."""
+
+    def is_closure(node: Any) -> bool:
+        return isinstance(node, Closure)
+
+    known = {
+        c.program.digest: c.program for c in jax.tree.leaves(fresh, is_closure) if is_closure(c)
+    }
+
+    def one(node: Any) -> Any:
+        if not is_closure(node):
+            return node
+        return node.replace(program=known.get(node.program.digest, node.program))
+
+    return jax.tree.map(one, stored, is_leaf=is_closure)
 
 
 def close(

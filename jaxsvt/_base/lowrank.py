@@ -1,5 +1,6 @@
 """Matrices held as factors."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +10,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxsvt._base.arithmetic import matmul, sqrt, tmatmul
-from jaxsvt._base.checks import as_array, check_fits, check_indices
+from jaxsvt._base.checks import as_array, check_indices
+from jaxsvt._base.memory import check_fits, may_be_split
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import Tree
 
 X = TypeVar("X", bound="Factored")
@@ -24,32 +27,33 @@ class Factored(Tree):
     @property
     def shape(self) -> tuple[int, int]:
         """`(m, n)`, without any batch axes."""
-        left, right = jax.eval_shape(type(self).factors, self)
+        left, *_, right = jax.tree.leaves(self)
         return left.shape[-2], right.shape[-2]
 
     def dense(self) -> Float[Array, "... m n"]:
         """The whole matrix. One too large for memory is refused: use `at`."""
-        left, right = self.factors()
-        check_fits(
-            (*left.shape[:-1], right.shape[-2]),
-            left.dtype.itemsize,
-            "Ask for the entries that you need, with `.at(rows, cols)` or `.predict(rows, cols)`.",
-        )
-        return matmul(left, right.mT)
+        leaves = jax.tree.leaves(self)
+        if not may_be_split(leaves[0]):
+            check_fits(
+                (*leaves[0].shape[:-1], leaves[-1].shape[-2]),
+                leaves[0].dtype.itemsize,
+                "Ask for the entries that you need, with `.at(rows, cols)` or "
+                "`.predict(rows, cols)`.",
+            )
+        return _multiply(self)
 
     def at(self, rows: ArrayLike, cols: ArrayLike) -> Float[Array, "..."]:
         """The entries at `(rows[i], cols[i])`; the two broadcast. No m x n array is formed.
 
         An index out of range raises, or gives NaN if it is traced.
         """
-        left, right = self.factors()
         i, j = as_array(rows, "rows"), as_array(cols, "cols")
-        check_indices(i, left.shape[-2], "rows")
-        check_indices(j, right.shape[-2], "cols")
+        check_indices(i, self.shape[0], "rows")
+        check_indices(j, self.shape[1], "cols")
         pick: Any = _pick
-        for _ in left.shape[:-2]:
-            pick = jax.vmap(pick, (0, 0, None, None))
-        return pick(left, right, i, j)
+        for _ in jax.tree.leaves(self)[0].shape[:-2]:
+            pick = jax.vmap(pick, (0, None, None))
+        return pick(self, i, j)
 
     def dot(self, block: Array) -> Array:
         left, right = self.factors()
@@ -60,8 +64,15 @@ class Factored(Tree):
         return matmul(right, matmul(left.T, block))
 
 
-@jax.jit
-def _pick(left: Array, right: Array, rows: Array, cols: Array) -> Array:
+@functools.partial(jit, inline=True)
+def _multiply(x: Factored) -> Array:
+    left, right = x.factors()
+    return matmul(left, right.mT)
+
+
+@jit
+def _pick(x: Factored, rows: Array, cols: Array) -> Array:
+    left, right = x.factors()
     rows, cols = jnp.broadcast_arrays(rows.astype(int), cols.astype(int))
 
     @jax.checkpoint  # Reverse mode gathers again instead of storing entries x rank numbers.

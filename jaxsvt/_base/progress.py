@@ -1,7 +1,16 @@
-"""The progress bar, for a terminal or a notebook."""
+"""Progress: the bar, for a terminal or a notebook, and the way to it from a compiled loop."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsvt._base.programs import staging
+from jaxsvt._base.tree import Tree, static
 
 Progress = bool | Callable[[int, float], None]
 
@@ -32,20 +41,66 @@ class Bar:
             self._bar = None
 
 
-class _Terminal:
-    """The report behind a solver's `progress=True`. There is one, so calls share compiled code."""
+class _Listener:
+    """Runs a user's function, and keeps what it raises: XLA would wrap that beyond recognition."""
 
-    def __init__(self) -> None:
-        self.open(0)
-
-    def open(self, total: int) -> None:
-        self._bar, self._total = Bar("jaxsvt"), total
+    def __init__(self, fn: Callable[[int, float], None]) -> None:
+        self.fn = fn
+        self.failure: BaseException | None = None
 
     def __call__(self, step: int, error: float) -> None:
-        self._bar.update(step, max(step, self._total), error)
+        try:
+            if self.failure is None:
+                self.fn(step, error)
+        except BaseException as failure:
+            self.failure = failure
 
-    def close(self) -> None:
-        self._bar.close()
+
+_LISTENERS: dict[int, _Listener] = {}
+_TICKETS = itertools.count()
 
 
-TERMINAL = _Terminal()
+class Report(Tree):
+    """How a compiled loop reaches the host.
+
+    A call that runs at once names its listener by a `ticket`, which is data, so that a fresh
+    function compiles nothing. A program that runs later has to hold on to its `fn`.
+    """
+
+    ticket: Any
+    fn: Callable[[int, float], None] | None = static()
+
+    def __call__(self, step: Array, error: Array) -> None:
+        fn = self.fn
+
+        def tell(ticket: Array, step: Array, error: Array) -> None:
+            if (listener := fn or _LISTENERS.get(int(ticket))) is not None:
+                listener(int(step), float(error))
+
+        jax.debug.callback(tell, self.ticket, step, error)
+
+    def raise_failure(self) -> None:
+        jax.effects_barrier()
+        if (failure := _LISTENERS[int(self.ticket)].failure) is not None:
+            raise failure
+
+
+@contextmanager
+def reporting(progress: Progress, total: int) -> Iterator[Report | None]:
+    """The report for one call of a solver, if it asked for any."""
+    if not callable(progress) and not progress:
+        yield None
+        return
+    bar = Bar("jaxsvt")
+    fn = progress if callable(progress) else lambda k, error: bar.update(k, max(k, total), error)
+    if staging():
+        yield Report(np.int32(0), lambda step, error: fn(step, error))  # `fn` may not hash.
+        return
+    report = Report(np.int32(next(_TICKETS) % 2**31), None)
+    _LISTENERS[int(report.ticket)] = _Listener(fn)
+    try:
+        yield report
+        report.raise_failure()
+    finally:
+        del _LISTENERS[int(report.ticket)]
+        bar.close()

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-F = TypeVar("F", bound=Callable[..., Any])
+from jaxsvt._base.programs import F
 
 
 def _moves(tangent: Any) -> bool:

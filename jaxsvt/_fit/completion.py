@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsvt._base.checks import check_fits
 from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.memory import check_fits
 from jaxsvt._base.stored import Fields, Stored
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.spectrum import spectrum, svd_of

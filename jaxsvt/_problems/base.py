@@ -11,6 +11,7 @@ from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom, sqrt, unit_
 from jaxsvt._base.checks import concrete, forgiven, nan_unless, require
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Operand
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import Tree
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
@@ -140,7 +141,8 @@ class Sampled(Problem):
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
         weights = jnp.square(self.root)
-        count = jnp.sum(self.root > 0).astype(self.dtype)
+        # Line by line, because all the entries can be too many for an int32.
+        count = jnp.sum(jnp.sum(self.root > 0, axis=-1).astype(self.dtype))
         return count, jnp.max(weights), jnp.sum(weights) / float(self.shape[0] * self.shape[1])
 
     def coverage(self) -> tuple[Array, Array]:
@@ -166,26 +168,43 @@ class Sampled(Problem):
         return rows[keep], cols[keep], values[keep] / root[keep], root[keep] ** 2
 
 
-def weigh(values: Any, weights: Any, name: str) -> tuple[Any, Any]:
-    """Check observations and their weights, and return `√w values` and `√w`.
-
-    Host arrays stay on the host, where nothing has to be compiled.
-    """
-    on_host = isinstance(values, np.ndarray) and isinstance(weights, np.ndarray)
-    xp: Any = np if on_host else jnp
+def _weighed(xp: Any, values: Any, weights: Any) -> tuple[Any, ...]:
+    """`√w values`, `√w`, which weights are sound, which values are, and whether any is observed."""
+    weights = values == values if weights is None else weights
     if weights.dtype == bool:
         observed, sound, root = weights, True, weights.astype(values.dtype)
     else:
         weights = forgiven(weights, xp.max(xp.where(xp.isfinite(weights), weights, 0)))
         sound = xp.isfinite(weights) & (weights >= 0)
-        require(sound, weights, f"Each weight in `{name}` must be finite and not negative")
         observed = sound & (weights > 0)
-        root = (np.sqrt if on_host else sqrt)(xp.where(observed, weights, 0))
+        root = (np.sqrt if xp is np else sqrt)(xp.where(observed, weights, 0))
     finite = xp.isfinite(values)
     good = finite | ~observed
-    require(good, values, f"`values` must be finite (as {values.dtype}) wherever it is observed")
-    if (some := concrete(observed.any())) is not None and not some:
-        raise ValueError("Nothing is observed: `values` needs at least one known entry.")
     # Masking before the product keeps what is unobserved out of the gradient too.
     b = root * xp.where(observed & finite, values, 0)
-    return (b if on_host else nan_unless(good & sound, b)), root
+    return b if xp is np else nan_unless(good & sound, b), root, sound, good, observed.any()
+
+
+_weighed_on_device = jit(_weighed, static_argnums=0)
+
+
+def weigh(values: Any, weights: Any, name: str, *visible: np.ndarray | None) -> tuple[Any, Any]:
+    """Check observations and their weights, and return `√w values` and `√w`.
+
+    Without weights, NaN is a gap. So is what any of the masks does not leave `visible`. Host arrays
+    stay on the host, where nothing has to be compiled.
+    """
+    on_host = isinstance(values, np.ndarray) and isinstance(weights, np.ndarray | None)
+    xp: Any = np if on_host else jnp
+    for shown in (mask for mask in visible if mask is not None):
+        weights = values == values if weights is None else weights
+        weights = xp.where(shown, weights, weights.dtype.type(0))
+    b, root, sound, good, some = (_weighed if on_host else _weighed_on_device)(xp, values, weights)
+    if isinstance(weights, np.ndarray) and not on_host:
+        # Under a trace these are known all the same, and bad ones raise.
+        _, _, sound, _, some = _weighed(np, np.zeros_like(weights, values.dtype), weights)
+    require(sound, weights, f"Each weight in `{name}` must be finite and not negative")
+    require(good, values, f"`values` must be finite (as {values.dtype}) wherever it is observed")
+    if (known := concrete(some)) is not None and not known:
+        raise ValueError("Nothing is observed: `values` needs at least one known entry.")
+    return b, root

@@ -9,8 +9,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxsvt._base.checks import as_array, as_real, check_fits, check_indices, check_shape, concrete
+from jaxsvt._base.checks import as_array, as_real, check_indices, check_shape, concrete, uncovered
 from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.memory import check_fits
 from jaxsvt._base.tree import Tree
 from jaxsvt._problems import kernels
 from jaxsvt._problems.base import Sampled, Triplets, weigh
@@ -51,8 +52,10 @@ class Entries(Sampled):
 
     def with_values(self, values: ArrayLike, weights: ArrayLike | None = None) -> "Entries":
         """The same pattern with new values, and new weights if given. Nothing is packed again."""
-        b, root = _lay_out(self.pattern, values, weights)
-        return self.replace(b=b, root=root) if weights is not None else self.with_b(self.root * b)
+        (b, root), hides = _lay_out(self.pattern, values, weights), np.ma.is_masked(values)
+        if weights is None:
+            return self.replace(b=self.root * b, root=self.root * root if hides else self.root)
+        return self.replace(b=b, root=root)
 
     def in_order(self, array: Array) -> np.ndarray:
         """An array laid out like `b`, as one number for each entry that this process gave.
@@ -95,12 +98,13 @@ class Entries(Sampled):
 
 
 def _lay_out(pattern: Pattern, values: Any, weights: Any) -> tuple[Array, Array]:
+    (values, shown), (weights, given) = uncovered(values), uncovered(weights)
     values = pattern.one_each(as_real(values, "values"), "values")
     if weights is None:
         weights = np.ones(values.shape, bool)
     else:
         weights = pattern.one_each(as_real(weights, "weights", values.dtype), "weights")
-    b, root = weigh(values, weights, "weights")
+    b, root = weigh(values, weights, "weights", shown, given)
     return pattern.spread(b), pattern.spread(root)
 
 
@@ -146,11 +150,15 @@ def entries(
     """
     m, n = check_shape(shape, "shape")
     check_fits((m + n, 64), 4, "That is the room for the factors: drop empty rows and columns.")
+    if max(m, n) >= 2**31:
+        raise ValueError(f"`shape` must be below 2³¹ on each side, but it is {(m, n)}.")
     i, j = _index(rows, m, "rows"), _index(cols, n, "cols")
     if len(i) != len(j):
         raise ValueError(f"`rows` has {len(i)} entries, but `cols` has {len(j)}.")
     if not len(i):
         raise ValueError("Nothing is observed: `rows` and `cols` are empty.")
+    if len(i) >= 2**31:
+        raise ValueError(f"{len(i):,} entries are too many for one process: use several hosts.")
     if not isinstance(mesh, Mesh | None):
         raise ValueError(f"`mesh` must be a `jax.sharding.Mesh`, but it is {mesh!r}.")
     packed, count = place(i, j, (m, n), mesh)

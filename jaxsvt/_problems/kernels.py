@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import matmul
+from jaxsvt._base.loops import alike
 from jaxsvt._problems.packing import WIDTH, Segments
 
 _CHUNK = 2**20  # Numbers in a kernel's temporary: small enough to stay in cache.
@@ -48,7 +49,7 @@ def multiply(side: Segments, values: Array, block: Array, size: int) -> Array:
             partial = functools.reduce(jnp.add, terms)
         return total.at[owner].add(partial, indices_are_sorted=True, mode="promise_in_bounds"), None
 
-    zeros = jnp.zeros_like(block, shape=(size, block.shape[1]))
+    zeros = alike(jnp.zeros_like(block, shape=(size, block.shape[1])), values)
     return lax.scan(add, zeros, _chunks((*side, values), block.shape[1]))[0]
 
 

@@ -1,6 +1,7 @@
 """General linear measurements."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ from jax.typing import ArrayLike
 from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom
 from jaxsvt._base.checks import as_real, check_shape, concrete, nan_unless, require
 from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Dense
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import static
 from jaxsvt._problems.base import Problem
 
@@ -19,6 +22,19 @@ from jaxsvt._problems.base import Problem
 class Linear(Problem):
     fn: Closure
     _shape: tuple[int, int] = static()
+
+    def __getstate__(self) -> Any:
+        if not self.fn.program.is_storable:
+            raise TypeError(
+                "A `linear` problem holds a function, and does not pickle. Store `b`, and call "
+                "`linear` again. Its solutions do pickle."
+            )
+        return super().__getstate__()
+
+    def __deepcopy__(self, memo: Any = None) -> "Linear":
+        return self.replace()
+
+    __copy__ = __deepcopy__
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -34,7 +50,9 @@ class Linear(Problem):
         return self.fn(matrix)
 
     def lift(self, y: Array) -> Array:
-        return jax.vjp(self.fn, jnp.zeros(self.shape, self.dtype))[1](y)[0]
+        return jax.vjp(self.fn, alike(jnp.zeros(self.shape, self.dtype), self))[1](alike(y, self))[
+            0
+        ]
 
     def lower(self, z: Array) -> Array:
         return self.fn(z)
@@ -46,11 +64,11 @@ class Linear(Problem):
             return divide(z, length), length
 
         probe = pseudorandom(*self.shape, self.dtype)
-        probe = probe / norm(probe)
+        probe = alike(probe / norm(probe), self)
         _, lengths = lax.scan(power, probe, length=24)
         # The power method approaches ‖A‖² from below; the solvers' steps are safe up to twice it.
         mean = jnp.sum(jnp.square(self.fn(probe)))
-        return jnp.asarray(self.b.size, self.dtype), lengths[-1], mean
+        return jnp.asarray(float(self.b.size), self.dtype), lengths[-1], mean
 
     def coverage(self) -> tuple[Array, Array]:
         _, _, mean = self._spectrum()
@@ -74,7 +92,7 @@ class Linear(Problem):
         return jnp.broadcast_to(values, self.shape)
 
 
-@jax.jit
+@jit
 def _is_linear(problem: Linear) -> Array:
     fn, (m, n) = problem.fn, problem.shape
     x, y = jnp.split(pseudorandom(2 * m, n, problem.dtype), 2)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxsvt._base.checks import as_array, as_real, check_shape, concrete
+from jaxsvt._base.checks import as_array, as_real, check_shape, concrete, uncovered
 from jaxsvt._base.lowrank import Factored, Product
 from jaxsvt._base.operands import Dense
 from jaxsvt._problems.base import Problem, Sampled, Triplets, weigh
@@ -83,9 +83,9 @@ class Masked(Sampled):
 
     def align(self, values: Array, name: str) -> Array:
         observed = self.root > 0
-        count = concrete(observed.sum())
-        if values.ndim == 1 and count is not None and len(values) == count:
-            values = values[jnp.cumsum(observed.astype(jnp.int32)) - 1].reshape(self.shape)
+        known = concrete(observed) if values.ndim == 1 else None
+        if known is not None and len(values) == np.count_nonzero(known):
+            values = jnp.zeros(self.shape, values.dtype).at[np.nonzero(known)].set(values)
         if values.shape not in ((), self.shape):
             raise ValueError(
                 f"`{name}` must be a scalar or have the matrix's shape {self.shape}, "
@@ -101,22 +101,21 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
         values: `(m, n)`. What stands at an unobserved position affects neither the result nor
             its gradient.
         mask: `(m, n)`. Booleans are true where observed. Numbers are weights `w >= 0` for the loss
-            `½ Σ w (X - values)²`. Without a mask, NaN in `values` means missing.
+            `½ Σ w (X - values)²`. Without a mask, NaN in `values` means missing. What a masked
+            array hides, in either argument, is missing too.
 
     Example:
         >>> import jaxsvt
         >>> jaxsvt.masked([[1.0, 2.0], [2.0, float("nan")]]).shape
         (2, 2)
     """
-    if isinstance(values, np.ma.MaskedArray) and mask is None:
-        hidden = np.ma.getmaskarray(values)
-        values = np.where(hidden, np.nan, as_real(values.data, "values"))
+    (values, shown), (mask, given) = uncovered(values), uncovered(mask)
     data = as_real(values, "values")
     check_shape(data.shape, "values")
-    weights: Any = data == data if mask is None else as_array(mask, "mask")
-    if weights.shape != data.shape:
+    weights = None if mask is None else as_array(mask, "mask")
+    if weights is not None and weights.shape != data.shape:
         raise ValueError(f"`mask` has shape {weights.shape}, but `values` has shape {data.shape}.")
-    if weights.dtype != bool:
+    if weights is not None and weights.dtype != bool:
         weights = as_real(weights, "mask", data.dtype)
-    b, root = map(jnp.asarray, weigh(data, weights, "mask"))
+    b, root = map(jnp.asarray, weigh(data, weights, "mask", shown, given))
     return Masked(b, _split(root, b, *_axes(b)))

@@ -14,10 +14,11 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsvt._base.programs import jit
 from jaxsvt._problems.packing import Packed, Segments, pack
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "kernel", "size"))
+@functools.partial(jit, static_argnames=("mesh", "kernel", "size"))
 def on_shards(
     mesh: Mesh | None, kernel: Callable[..., Array], own: Any, shared: Any = (), size: Any = None
 ) -> Array:

@@ -4,21 +4,32 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
 from jaxsvt._base.arithmetic import dagger, finite_or_zero, matmul
-from jaxsvt._base.checks import as_array, as_real, check_shape, forgiven, require, working_dtype
+from jaxsvt._base.checks import (
+    as_array,
+    as_real,
+    check_shape,
+    concrete,
+    forgiven,
+    require,
+    working_dtype,
+)
 from jaxsvt._base.lapack import svd
+from jaxsvt._base.loops import alike
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tangents import differentiate_as, nan_derivative
 from jaxsvt._threshold.derivative import mean_gram
 from jaxsvt._threshold.exact import scaled_factors
 from jaxsvt._threshold.newton import newton
 
 METHODS = ("auto", "svd", "newton")
+_TINY = "newton on a CPU, and svd elsewhere"
 
 
 def check_method(method: str) -> str:
@@ -31,6 +42,10 @@ def _by_svd(y: Array, tau: Array, hard: bool) -> Array:
     u, sigma, v = svd(y)
     kept = jnp.where(sigma <= tau, 0, sigma if hard else sigma - tau)
     return matmul(u * kept.astype(y.dtype), dagger(v))
+
+
+def _by_newton(y: Array, tau: Array, hard: bool) -> Array:
+    return newton(y, tau, hard).matrix
 
 
 def _smooth(y: Array, tau: Array, hard: bool) -> Array:
@@ -52,26 +67,33 @@ def threshold_one(y: Array, tau: Array, method: str, hard: bool) -> Array:
     """Threshold one matrix, with derivatives."""
 
     def value(y: Array, tau: Array) -> Array:
-        return newton(y, tau, hard).matrix if method == "newton" else _by_svd(y, tau, hard)
+        routes = {"newton": _by_newton, "svd": _by_svd}
+        if method == _TINY:
+            cpu, default = (functools.partial(route, hard=hard) for route in routes.values())
+            return lax.platform_dependent(y, tau, cpu=cpu, default=default)
+        return routes[method](y, tau, hard)
 
     return differentiate_as(functools.partial(_smooth, hard=hard))(value)(y, tau)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "hard"))
+@functools.partial(jit, static_argnames=("method", "hard"))
 def _threshold(y: Array, tau: Array, method: str, hard: bool) -> Array:
     def one(y: Array, tau: Array) -> Array:
         good = jnp.isfinite(y).all() & (tau >= 0)
         x = threshold_one(jnp.where(good, y, 0), jnp.where(good, tau, 1), method, hard)
         return nan_derivative(jnp.where(good, x, jnp.nan), ~good, (y, tau))
 
+    batch = jnp.broadcast_shapes(y.shape[:-2], tau.shape)
+    y, tau = alike((jnp.broadcast_to(y, batch + y.shape[-2:]), jnp.broadcast_to(tau, batch)))
     return jnp.vectorize(one, signature="(m,n),()->(m,n)")(y, tau)
 
 
 def _matrices(y: ArrayLike, name: str) -> Any:
     array = as_array(y, name)
     check_shape(array.shape[-2:], name)
-    array = array.astype(working_dtype(array.dtype))
-    require(abs(array) < jnp.inf, array, f"`{name}` must be finite")
+    array = array.astype(working_dtype(array.dtype), copy=False)
+    if (known := concrete(array)) is not None:
+        require(np.isfinite(known), known, f"`{name}` must be finite")
     return array
 
 
@@ -98,7 +120,7 @@ def _choose(batch: tuple[int, ...], y: Array, hard: bool) -> str:
     thresholding is more accurate by the SVD.
     """
     tiny = max(y.shape[-2:]) <= 3 and math.prod(batch) >= 1024 and not jnp.iscomplexobj(y)
-    return "newton" if tiny and not hard and jax.default_backend() == "cpu" else "svd"
+    return _TINY if tiny and not hard else "svd"
 
 
 def soft_threshold(
@@ -147,7 +169,7 @@ def _smooth_norm(y: Array) -> Array:
     return unit * jnp.trace(mean_gram(factors)).real + jnp.where(keep, 0, sigma).sum()
 
 
-@jax.jit
+@jit
 @functools.partial(jnp.vectorize, signature="(m,n)->()")
 def _nuclear_norm(y: Array) -> Array:
     safe, good = finite_or_zero(y)

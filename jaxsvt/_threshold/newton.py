@@ -8,9 +8,10 @@ which needs no inverse and so has no trouble with a singular matrix or a value a
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsvt._base.arithmetic import dagger, divide, eps, finite_or_zero, matmul, unit_of
+from jaxsvt._base.loops import while_loop
 
 
 class Newton(NamedTuple):
@@ -42,9 +43,7 @@ def _flatten(w: Array, low: Array) -> tuple[Array, Array]:
         return a.astype(w.dtype) * w - b.astype(w.dtype) * cubed, a * low - b * low**3, count + 1
 
     goal = 1 - 4 * eps(w.dtype)
-    w, _, count = lax.while_loop(
-        lambda c: (c[1] < goal) & (c[2] < 64), step, (w, low, jnp.int32(0))
-    )
+    w, _, count = while_loop(lambda c: (c[1] < goal) & (c[2] < 64), step, (w, low, jnp.int32(0)))
     return w, count
 
 
@@ -66,7 +65,7 @@ def _sign(a: Array, hard: bool) -> tuple[Array, Array]:
         return (carry[1] > (8 + len(a) ** 0.5) * eps(a.dtype)) & (carry[3] < 3)
 
     start: tuple[Array, ...] = (a, jnp.ones_like(bound), jnp.int32(0), jnp.int32(0))
-    sign, _, steps, _ = lax.while_loop(unresolved, another, start)
+    sign, _, steps, _ = while_loop(unresolved, another, start)
     return sign, steps
 
 

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, norm
-from jaxsvt._base.checks import as_real, check_fits, forgiven, nan_unless, parameter, require
+from jaxsvt._base.checks import as_real, forgiven, nan_unless, parameter, require
 from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.memory import check_fits
 from jaxsvt._base.operands import Dense, Operand
 from jaxsvt._base.tree import Tree, static
 from jaxsvt._problems import Problem, Scales

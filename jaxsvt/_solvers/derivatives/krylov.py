@@ -12,8 +12,8 @@ import optax
 from jax import Array
 
 from jaxsvt._base.arithmetic import divide, eps, unit_of
+from jaxsvt._base.loops import while_loop
 from jaxsvt._base.tree import add_scaled, inner, scale
-from jaxsvt._solvers.engine.meshes import while_loop
 
 Map = Callable[[Any], Any]
 _MAX_STEPS = 10_000

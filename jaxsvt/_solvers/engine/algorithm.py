@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsvt._base.closure import reattached
+from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import float_leaves, select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.adjoint import Derivative
@@ -73,12 +76,13 @@ def _layout(tree: Any) -> Any:
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
-@functools.partial(jax.jit, static_argnames=("algorithm", "room"))
+@functools.partial(jit, static_argnames=("algorithm", "room"))
 def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earlier: Any) -> Any:
     """The state before the first step. All that judges it is measured on the present data."""
     search, scales = Search.start(problem.shape[1], room, problem.dtype), problem.scales()
     one = jnp.ones((), problem.dtype)
     blank = State(search.zeros(problem.shape[0]), search, scales, one, one * jnp.inf)
+    blank = alike(blank)
     if earlier is None:
         return algorithm.start(problem, options, blank)
 
@@ -90,6 +94,7 @@ def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earl
     if type(earlier.x) is type(blank.x):
         blank = blank.replace(x=select(useful, earlier.x, blank.x))
     fresh = algorithm.start(problem, options, blank)
+    earlier = reattached(earlier, fresh)
     if _layout(earlier) != _layout(fresh):
         return fresh
     # The old subspace may be blind to what is new in the data.
@@ -102,4 +107,5 @@ def initial_state(
     algorithm: Algorithm, problem: Problem, options: Any, max_rank: int | None, thresholding: str
 ) -> Any:
     """The state for a user's own loop."""
-    return start(algorithm, stepping_room(problem, max_rank, thresholding), problem, options, None)
+    room = stepping_room(problem, max_rank, thresholding)
+    return alike(start(algorithm, room, *alike((problem, options)), None))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsvt._base.memory import may_be_split
+
 _CACHE = 2**15  # Numbers in one array of a chunk: a few dozen such arrays fit in a core's cache.
 _MOST = 16
 
@@ -19,7 +21,7 @@ def worst(value: Array) -> Array:
 
 @worst.def_vmap
 def _(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
-    return worst(jnp.max(value, axis=0)), False
+    return worst(jnp.max(value, axis=0) if size else value.sum(0).astype(value.dtype)), False
 
 
 def in_chunks(fn: Callable[..., Any], storage: int) -> Callable[..., Any]:
@@ -40,18 +42,22 @@ def in_chunks(fn: Callable[..., Any], storage: int) -> Callable[..., Any]:
 
         together = jax.vmap(member, tuple(0 if flag else None for flag in flags))
 
-        def chunk(index: Array) -> Any:
-            pairs = zip(leaves, flags, strict=True)
-            return together(
-                *(jnp.take(a, index, 0, mode="clip") if flag else a for a, flag in pairs)
-            )
+        def in_turn(*leaves: Array) -> Any:
+            def chunk(index: Array) -> Any:
+                pairs = zip(leaves, flags, strict=True)
+                return together(
+                    *(jnp.take(a, index, 0, mode="clip") if flag else a for a, flag in pairs)
+                )
+
+            out = lax.map(chunk, jnp.arange(size + -size % length).reshape(-1, length))
+            return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], out)
 
         length = min(max(_CACHE // storage, 1), _MOST)
-        if size < 2 * length or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        whole = jax.sharding.get_abstract_mesh().are_all_axes_manual or not may_be_split(leaves[0])
+        if size < 2 * length or not whole:
             out = together(*leaves)
         else:
-            out = lax.map(chunk, jnp.arange(size + -size % length).reshape(-1, length))
-            out = jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], out)
+            out = lax.platform_dependent(*leaves, cpu=in_turn, default=together)
         return out, jax.tree.map(lambda _: True, out)
 
     return wrapped

@@ -8,22 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvt._base.checks import as_array, check_count, concrete, parameter, require
+from jaxsvt._base.checks import as_array, check_count, concrete, is_traced, parameter
+from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import LowRank, combine, zero_unless
-from jaxsvt._base.progress import TERMINAL, Progress
+from jaxsvt._base.programs import jit
+from jaxsvt._base.progress import Progress, reporting
 from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import all_finite
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.adjoint import Answer, attach
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, earlier_state, start
-from jaxsvt._solvers.engine.loop import GROWING, Loop, Run, begin, enter, iterate
+from jaxsvt._solvers.engine.loop import (
+    ENDLESS,
+    GROWING,
+    MOST_STEPS,
+    Loop,
+    Run,
+    begin,
+    enter,
+    in_slices,
+    iterate,
+)
 from jaxsvt._solvers.engine.meshes import on_its_mesh
 from jaxsvt._solvers.engine.rooms import plan, with_columns
 from jaxsvt._solvers.engine.solution import Solution, Status
 from jaxsvt._threshold.subspace import decompose
 
 
-@jax.jit
+@jit
 def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem, Any]:
     """Flag bad input, and put harmless numbers in its place so that it spreads nowhere."""
     good = all_finite((problem, options, tol)) & (problem.scales().count > 0)
@@ -34,7 +46,7 @@ def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem,
     return ~good, jax.tree.map(harmless, problem), jax.tree.map(harmless, options)
 
 
-@functools.partial(jax.jit, static_argnames=("algorithm", "implicit", "limits"))
+@functools.partial(jit, static_argnames=("algorithm", "implicit", "limits"))
 def _finish(
     algorithm: Algorithm,
     implicit: bool,
@@ -68,6 +80,11 @@ def _finish(
     return Solution(x, run.steps, jnp.where(bad, jnp.nan, residual), status, state)
 
 
+def _capped(count: Any) -> Any:
+    """Steps are counted in an int32, and more than that many are as good as no limit."""
+    return min(count, MOST_STEPS) if isinstance(count, int) else count
+
+
 @on_its_mesh
 def run(
     algorithm: Algorithm,
@@ -87,19 +104,21 @@ def run(
         raise ValueError(f'`grad` must be "implicit" or "unrolled", but it is {grad!r}.')
     unrolled = grad == "unrolled"
     tol = lax.stop_gradient(parameter(tol, "tol", problem.dtype))
-    known_steps = concrete(as_array(max_steps, "max_steps"))
-    if unrolled or known_steps is not None:
-        max_steps = check_count(max_steps, "max_steps", 0)
-    report = TERMINAL if progress is True else progress or None
-    bound = max_steps if unrolled else None
-    loop = Loop(algorithm.step, algorithm.patience, bound, report, algorithm.lingers)
-    if progress is True:
-        TERMINAL.open(0 if known_steps is None else max_steps)
-    max_steps = jnp.asarray(max_steps, jnp.int32)
+    if unrolled or concrete(steps := as_array(_capped(max_steps), "max_steps")) is not None:
+        steps = _capped(check_count(max_steps, "max_steps", 0))
+    loop = Loop(algorithm.step, algorithm.patience, steps if unrolled else None, algorithm.lingers)
+    total = steps if isinstance(steps, int) else 0
+    if not isinstance(steps, int) and jnp.dtype(steps.dtype).itemsize > 4:
+        steps = jnp.minimum(steps, MOST_STEPS)
+    max_steps = jnp.asarray(steps, jnp.int32)
+    problem, options, tol, max_steps, earlier = alike(
+        (problem, options, tol, max_steps, earlier_state(init, problem))
+    )
 
     bad, *clean = _screen(problem, options, tol)
-    require(~bad, None, "`problem` must hold finite values and at least one observation")
-    inputs = (*clean, earlier_state(init, problem))
+    if concrete(bad):
+        raise ValueError("`problem` must hold finite values and at least one observation.")
+    inputs = (*clean, earlier)
     working, settings, earlier = inputs if unrolled else lax.stop_gradient(inputs)
     used = np.int32(0) if earlier is None else earlier.search.used
     traced = any(concrete(a) is None for a in (bad, max_steps, used))
@@ -111,15 +130,17 @@ def run(
     first = begin(state, bad, max_steps, used)
     current = None
     limits: tuple[int, ...] = ()
-    for room in rooms:
-        current = enter(room, limits[-1] if limits else 0, first, current)
-        current = iterate(loop, current, working, tol, max_steps)
-        limits += (room.limit,)
-        if not traced and (status := concrete(current.status)) is not None and status != GROWING:
-            break
-    if progress is True and not traced:
-        jax.effects_barrier()
-        TERMINAL.close()
+    with reporting(progress, total) as report:
+        for room in rooms:
+            current = enter(room, limits[-1] if limits else 0, first, current)
+            if not (traced or unrolled and is_traced((current, working))):
+                current = in_slices(loop, current, report, working, tol, max_steps)
+            else:
+                current = iterate(loop, current, ENDLESS, report, working, tol, max_steps)
+            limits += (room.limit,)
+            status = None if traced else concrete(current.status)
+            if status is not None and status != GROWING:
+                break
     limits = limits if traced else limits[-1:]
     solution = _finish(algorithm, not unrolled, limits, current, ((problem, options), clean, tol))
     return solution if room.last else solution.replace(_widest=rooms[-1])

@@ -2,25 +2,34 @@
 
 import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsvt._base.checks import concrete
+from jaxsvt._base.loops import alike, while_loop
+from jaxsvt._base.programs import jit
+from jaxsvt._base.progress import Report
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.batching import in_chunks, worst
-from jaxsvt._solvers.engine.meshes import while_loop
 from jaxsvt._solvers.engine.rooms import move
 from jaxsvt._solvers.engine.solution import Status
 from jaxsvt._threshold.subspace import Room
 
 RUNNING, GROWING = -1, -2
 REHEARSALS = 3  # Steps that only warm up the new columns of a wider room.
+MOST_STEPS = 2**31 - 1
+ENDLESS: Any = np.int32(MOST_STEPS)
+_SLICE = 0.5  # Seconds.
+_FIRST_SLICE = 2**24  # Its steps, times the numbers in the data, times the columns of the room.
 _BLOWN_UP = 1e6  # A residual this many times the data is taken as divergence.
 _DEEPER = 30  # How far below `tol` a run that lingers tries to get.
 _HOPELESS = 200  # Steps in a row cut off by the rank limit before a run gives up.
@@ -34,7 +43,6 @@ class Loop(NamedTuple):
     # thrown away and taken again there, so that the sequence of iterates is the method's own.
     patience: int
     bound: int | None  # A bound on the steps, if reverse mode has to pass through them.
-    report: Callable[[int, float], None] | None
     lingers: Callable[[Any, Problem, Array], Array] | None  # See `Algorithm`.
 
 
@@ -47,18 +55,17 @@ class Run(NamedTuple):
     passed: Array  # The step at which the error first fell below `tol`, or zero.
 
 
-@jax.jit
+@jit
 def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
     """The run before its first step. `used` is the limit of the room that a warm start is from."""
     status = jnp.where(max_steps > 0, RUNNING, int(Status.MAX_STEPS))
     status = jnp.where(bad, int(Status.BAD_INPUT), status).astype(jnp.int32)
     zero = jnp.int32(0)
-    return Run(
-        state.replace(search=state.search.replace(used=used)), status, zero, zero, zero, zero
-    )
+    state = state.replace(search=state.search.replace(used=used))
+    return alike(Run(state, status, zero, zero, zero, zero))
 
 
-@functools.partial(jax.jit, static_argnames=("room", "floor"))
+@functools.partial(jit, static_argnames=("room", "floor"))
 def enter(room: Room, floor: int, first: Run, before: Run | None) -> Run:
     """The run as it enters a room; `floor` is the limit of the room before."""
     first = move(first, room)
@@ -78,7 +85,7 @@ def enter(room: Room, floor: int, first: Run, before: Run | None) -> Run:
         )
         run = select(used > floor, first, before)
     used = jnp.where(run.status == RUNNING, room.limit, run.state.search.used)
-    return run._replace(state=run.state.replace(search=run.state.search.replace(used=used)))
+    return alike(run._replace(state=run.state.replace(search=run.state.search.replace(used=used))))
 
 
 def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
@@ -116,20 +123,18 @@ def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Arra
     return Run(state, status, steps, cuts, jnp.maximum(run.rehearsals - 1, 0), passed)
 
 
-def _while(loop: Loop, run: Run, *inputs: Any) -> Run:
+def _while(loop: Loop, run: Run, until: Array, report: Report | None, *inputs: Any) -> Run:
     def body(run: Run) -> Run:
         run = _advance(loop, run, *inputs)
-        if loop.report is not None:
-            report = loop.report
+        if report is not None:
             # One report for a whole batch; JAX would otherwise compile one callback per member.
-            figures = worst(run.steps), worst(run.state.error)
-            jax.debug.callback(lambda step, error: report(int(step), float(error)), *figures)
+            report(worst(run.steps), worst(run.state.error))
         return run
 
-    return while_loop(lambda run: run.status == RUNNING, body, run)
+    return while_loop(lambda run: (run.status == RUNNING) & (run.steps < until), body, run)
 
 
-def _scan(loop: Loop, bound: int, run: Run, *inputs: Any) -> Run:
+def _scan(loop: Loop, bound: int, run: Run, _: Array, __: Any, *inputs: Any) -> Run:
     """The same steps in two checkpointed levels: memory grows as the root of their number."""
     length = math.isqrt(bound + REHEARSALS) + 1
 
@@ -143,15 +148,42 @@ def _scan(loop: Loop, bound: int, run: Run, *inputs: Any) -> Run:
     def step(run: Run) -> Run:
         return select(run.status == RUNNING, _advance(loop, run, *inputs), run)
 
-    return repeat(repeat(step))(run)
+    return repeat(repeat(step))(alike(run))
 
 
-@functools.partial(jax.jit, static_argnames="loop")
-def iterate(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
-    """Step until the run ends or needs a wider room."""
+@functools.partial(jit, static_argnames="loop")
+def iterate(
+    loop: Loop,
+    run: Run,
+    until: Array,
+    report: Report | None,
+    problem: Problem,
+    tol: Array,
+    max_steps: Array,
+) -> Run:
+    """Step until the run ends or needs a wider room, or pause at step `until`.
+
+    A run that is unrolled and differentiated does not pause.
+    """
     drive: Callable[..., Run] = functools.partial(_while, loop)
-    if loop.report is None:
+    if report is None:
         drive = in_chunks(drive, problem.storage)
     if loop.bound is not None:
         drive = differentiate_as(functools.partial(_scan, loop, loop.bound))(drive)
-    return drive(run, problem, tol, max_steps)
+    return drive(run, until, report, problem, tol, max_steps)
+
+
+def in_slices(loop: Loop, run: Run, report: Report | None, problem: Problem, *limits: Array) -> Run:
+    """`iterate`, with a pause about twice a second: Ctrl-C cannot reach into a compiled loop."""
+    work = problem.storage * run.state.search.room.width
+    stride = max(_FIRST_SLICE // work, 1)
+    while (steps := concrete(run.steps)) is not None:
+        began, until = time.perf_counter(), np.int32(min(int(steps) + stride, MOST_STEPS))
+        run = iterate(loop, run, until, report, problem, *limits)
+        status = concrete(jax.block_until_ready(run.status))
+        if report is not None:
+            report.raise_failure()
+        if status is not None and status != RUNNING:
+            return run
+        stride = max(int(stride * min(_SLICE / (time.perf_counter() - began + 1e-6), 4)), 1)
+    return iterate(loop, run, ENDLESS, report, problem, *limits)  # It is a batch after all.

@@ -4,7 +4,6 @@ import enum
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsvt._base.checks import concrete
 from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import Tree
 from jaxsvt._solvers.engine.offsets import Offsets
 from jaxsvt._solvers.engine.rooms import move, with_columns
@@ -57,7 +57,7 @@ _ADVICE = {
 }
 
 
-@functools.partial(jax.jit, static_argnames="room")
+@functools.partial(jit, static_argnames="room")
 def _widened(x: LowRank, state: State, room: Room) -> tuple[LowRank, State]:
     model, _ = state.beside()
     return with_columns(x, min(room.limit + sum(model.sides), *x.shape)), move(state, room)

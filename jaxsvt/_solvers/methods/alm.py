@@ -6,13 +6,13 @@ is their iteration, and with `δ = 1/‖A‖²` it serves every linear problem.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.checks import optional
+from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select, static
 from jaxsvt._problems import Problem
@@ -56,7 +56,7 @@ def _resume(fresh: ALMState, earlier: ALMState, same: Array) -> ALMState:
     )
 
 
-@jax.jit
+@jit
 def alm_step(state: ALMState, problem: Problem) -> ALMState:
     """Threshold at `delta / mu`, then move the multiplier along the residual."""
     scales, mu, delta = state.scales, state.mu, state.delta

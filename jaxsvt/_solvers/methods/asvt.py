@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxsvt._base.arithmetic import divide, norm
 from jaxsvt._base.checks import forgiven, optional, parameter
 from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import Tree, select, static
 from jaxsvt._problems import Problem
@@ -108,7 +108,7 @@ def _tuned(state: ASVTState, step: Step, accepted: Array, problem: Problem) -> A
     return state.tau * jnp.where(accepted & (search.rank < state.most) & ~search.cut, factor, 1)
 
 
-@jax.jit
+@jit
 def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
     """Move along the residual, keep the singular values above `tau`, and set the next `tau`."""
     scales, delta, y = state.scales, state.delta, state.y

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.checks import optional
 from jaxsvt._base.lowrank import zero_unless
+from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
@@ -54,7 +54,7 @@ def _resume(fresh: BregmanState, earlier: BregmanState, same: Array) -> BregmanS
     )
 
 
-@jax.jit
+@jit
 def bregman_step(state: BregmanState, problem: Problem) -> BregmanState:
     """One `fpc_step` on the shifted data. When that solve is done, add its residual back."""
     scales = state.scales

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -10,6 +9,7 @@ from jax import Array, lax
 from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.operands import Operand
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import inner, scale
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.constraints.cones import length
@@ -78,7 +78,7 @@ def _of_penalised(
     return primal, dual, violation
 
 
-@jax.jit
+@jit
 def _certify(x: LowRank, state: State, problem: Problem) -> Certificate:
     residual = problem.b - problem.apply(x)
     if isinstance(state, SVTState):

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.checks import optional, parameter
+from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
@@ -33,7 +33,7 @@ def _resume(fresh: FPCState, earlier: FPCState, same: Array) -> FPCState:
     return resume_stage(fresh, earlier).replace(momentum=momentum, lull=lull, **own)
 
 
-@jax.jit
+@jit
 def fpc_step(state: FPCState, problem: Problem) -> FPCState:
     """Move along the residual and threshold at `delta * mu`; lower `mu` when its stage is done."""
     return advance(state, problem)[0]

@@ -11,6 +11,7 @@ from jaxsvt._base.arithmetic import divide, eps
 from jaxsvt._base.checks import optional, parameter
 from jaxsvt._base.lowrank import distance
 from jaxsvt._base.operands import Sum
+from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
@@ -63,7 +64,7 @@ def _resume(fresh: FPCAState, earlier: FPCAState, same: Array) -> FPCAState:
     return select(same, resumed.replace(delta=fresh.delta, cutoff=fresh.cutoff), fresh)
 
 
-@jax.jit
+@jit
 def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     """Move along the residual, threshold from fresh columns, and apply the rank rule."""
     scales, (m, n) = state.scales, problem.shape

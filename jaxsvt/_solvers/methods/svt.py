@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxsvt._base.arithmetic import divide, pseudorandom, sqrt
 from jaxsvt._base.checks import optional
 from jaxsvt._base.lowrank import Product
+from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import Tree, equal, scale, select, static
 from jaxsvt._problems import Problem, Scales
@@ -119,7 +119,7 @@ def _next_stage(state: SVTState) -> SVTState:
     return select((state.stages > 0) & (state.error < 0.03), raised, state).replace(error=error)
 
 
-@jax.jit
+@jit
 def svt_step(state: SVTState, problem: Problem) -> SVTState:
     """One step from `svt_init`: threshold the dual variable, then move it along the residual."""
     state = state.rule.step(state, problem)
@@ -131,7 +131,7 @@ def svt_step(state: SVTState, problem: Problem) -> SVTState:
     return state
 
 
-@jax.jit
+@jit
 def cone_step(state: SVTState, problem: Problem) -> SVTState:
     """One step from `cone_init`: that of `svt_step`, with `y` projected onto its cone."""
     return svt_step(state, problem)

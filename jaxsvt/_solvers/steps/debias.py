@@ -1,16 +1,16 @@
 """Undo the penalty's shrinkage: keep the singular vectors and refit the values."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import LowRank, balanced
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.derivatives.krylov import Map, shortest_solution
-from jaxsvt._solvers.engine.meshes import while_loop
 from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._threshold.derivative import carry_by_factors
 
@@ -33,7 +33,7 @@ def debiased(solution: Solution, problem: Problem) -> Solution:
     return solution.replace(x=x, residual=residual)
 
 
-@jax.jit
+@jit
 def _refit(
     given: LowRank, before: Array, scales: Scales, problem: Problem
 ) -> tuple[LowRank, Array]:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import LowRank, Product, balanced, zero_unless
 from jaxsvt._base.tree import scale
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.guard import Guard, by_strain
-from jaxsvt._solvers.engine.meshes import while_loop
 from jaxsvt._solvers.engine.narrowing import NARROW, is_roomy, narrowly
 from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
 from jaxsvt._solvers.steps.continuation import Penalised, least_penalty, next_stage, overall
