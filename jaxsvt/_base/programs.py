@@ -78,6 +78,20 @@ def staging() -> bool:
     return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
+def broadcasting(fn: F) -> F:
+    """Our code broadcasts as NumPy does, whatever rule the user has set for theirs.
+
+    Whatever JAX traces on its own, such as a derivative rule, needs this anew.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return fn(*args, **kwargs)
+
+    return cast(F, wrapped)
+
+
 def jit(fn: F, **keywords: Any) -> F:
     """`jax.jit`, with the same keywords and methods."""
 
@@ -92,7 +106,7 @@ def jit(fn: F, **keywords: Any) -> F:
         finally:
             _NESTED.reset(outer)
 
-    compiled = jax.jit(traced, **keywords)
+    compiled = jax.jit(broadcasting(traced), **keywords)
     _LEDGER.functions.append(compiled)
 
     @functools.wraps(fn)

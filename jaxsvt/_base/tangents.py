@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsvt._base.programs import F
+from jaxsvt._base.programs import F, broadcasting
 
 
 def _moves(tangent: Any) -> bool:
@@ -19,6 +19,7 @@ def _moves(tangent: Any) -> bool:
 def differentiate_as(smooth: Callable[..., Any]) -> Callable[[F], F]:
     """Give a function the derivatives, of every order, of an equal but smoother one."""
 
+    @broadcasting
     def rule(primals: Any, tangents: Any) -> Any:
         # Inputs that do not move stay constants, so that no work is spent on their zero tangents.
         leaves, structure = jax.tree.flatten(primals)

@@ -54,19 +54,20 @@ class Data(NamedTuple):
 
 
 @st.composite
-def problems(draw, shape=(7, 5), lowest=1e-3):
+def problems(draw, shape=(7, 5), lowest=1e-3, exact=False):
     rng = np.random.default_rng(draw(seeds))
-    rank = draw(st.integers(1, 4))
+    rank = 1 if exact else draw(st.integers(1, 4))
     spread = draw(st.sampled_from([1.0, 0.3])) ** np.arange(rank)
     values = rng.standard_normal((shape[0], rank)) * spread @ rng.standard_normal((rank, shape[1]))
-    values += draw(st.sampled_from([0, 0.01, 1])) * rng.standard_normal(shape)
-    if draw(st.booleans()):
+    values += (0 if exact else draw(st.sampled_from([0, 0.01, 1]))) * rng.standard_normal(shape)
+    if not exact and draw(st.booleans()):
         values = np.round(values)  # Small integers make exact ties.
     share = draw(st.floats(0.15, 1)) * rng.random((shape[0], 1)) ** draw(st.sampled_from([0, 1]))
+    share = 0.75 + share / 4 if exact else share
     weights = (rng.random(shape) < share) * 10 ** (
         draw(st.sampled_from([0, 1])) * rng.random(shape)
     )
-    weights[0, 0], values[0, 0] = 1, 1
+    weights[0, 0], values[0, 0] = 1, values[0, 0] if exact else 1
     values *= draw(scales)
     return Data(values, weights, draw(st.floats(lowest, 1.2)) * norm(weights * values, 2))
 
@@ -150,7 +151,8 @@ def test_a_fit_converges_and_meets_the_optimality_conditions(name, shape, dtype,
 def test_a_converged_recovery_is_feasible_and_has_a_multiplier(name):
     outcomes = []
 
-    @given(data=problems((6, 6)))
+    # Noisy data have no low rank, which is all that the last two look for.
+    @given(data=problems((6, 6), exact=name in ("asvt", "fpca")))
     def check(data):
         solution = SOLVERS[name](data.masked(), max_steps=3000)
         assert solution.status in (jaxsvt.Status.CONVERGED, jaxsvt.Status.MAX_STEPS)
@@ -167,5 +169,4 @@ def test_a_converged_recovery_is_feasible_and_has_a_multiplier(name):
             assert np.vdot(y, x) / norm(y, 2) >= (1 - 1e-5) * norm(x, "nuc")
 
     check()
-    # Noisy data have no low rank, which is all that the last two look for.
-    assert np.mean(outcomes) >= (0.1 if name in ("asvt", "fpca") else 0.6)
+    assert np.mean(outcomes) >= 0.6

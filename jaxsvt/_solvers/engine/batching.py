@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.memory import may_be_split
+from jaxsvt._base.programs import broadcasting
 
 _CACHE = 2**15  # Numbers in one array of a chunk: a few dozen such arrays fit in a core's cache.
 _MOST = 16
@@ -33,6 +34,7 @@ def in_chunks(fn: Callable[..., Any], storage: int) -> Callable[..., Any]:
     wrapped = jax.custom_batching.custom_vmap(fn)
 
     @wrapped.def_vmap
+    @broadcasting
     def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(args)
         flags = jax.tree.leaves(batched)
