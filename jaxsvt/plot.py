@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxsvt._base.checks import check_fits
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._fit.completion import Completion, Fitted, contents
+from jaxsvt._fit.tables.bounds import clip
 from jaxsvt._fit.tables.labels import locate
 
 try:
@@ -194,7 +195,8 @@ def _draw_line(ax: Axes, fitted: Fitted, axis: int, line: int) -> None:
     x, given, filled, margin = (a[order] for a in (x, given, filled, margin))
     # A run is drawn from the known entry before it to the one after, so that one gap shows too.
     near = np.convolve(np.isnan(given), np.ones(3))[1:-1] > 0
-    low, high = (np.where(margin > 0, fitted.clip(filled + m), filled) for m in (-margin, margin))
+    edges = (clip(filled + m, fitted.bounds, line if axis else order) for m in (-margin, margin))
+    low, high = (np.where(margin > 0, edge, filled) for edge in edges)
     ax.fill_between(
         x, low, high, where=near.tolist(), color="C1", alpha=0.25, lw=0, label="90% interval"
     )

@@ -1,10 +1,13 @@
 """`complete` as a scikit-learn transformer. Needs the `sklearn` extra."""
 
+import sys
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from jaxsvt._fit import complete
+from jaxsvt._fit.tables.bounds import read_bounds
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -17,6 +20,14 @@ except ImportError as error:
 __all__ = ["LowRankImputer"]
 
 
+def _readable(X: Any) -> Any:
+    """scikit-learn would drop a mask, and the labels of a DataArray."""
+    if isinstance(X, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(X), np.nan, X.data)
+    xarray = sys.modules.get("xarray")
+    return X.to_pandas() if xarray and isinstance(X, xarray.DataArray) and X.ndim == 2 else X
+
+
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill NaN from a low-rank model of the training table.
 
@@ -27,7 +38,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Args:
         rank: The rank of the model. By default it is learned.
         mu: Use the plain nuclear-norm fit with this penalty.
-        bounds: `(low, high)`: keep the filled values in this range.
+        bounds: `(low, high)`: keep the filled values in this range. Each is None, a number, or one
+            for each feature. Or a dict of such pairs, by the features' names or positions.
 
     Attributes:
         completion_: The `jaxsvt.Completion` of the training table, addressed by position.
@@ -47,7 +59,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         *,
         rank: int | None = None,
         mu: float | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: tuple[Any, Any] | Mapping[Any, tuple[float | None, float | None]] | None = None,
     ) -> None:
         self.rank = rank
         self.mu = mu
@@ -55,16 +67,19 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model from `X`, of shape `(samples, features)`. `y` is ignored."""
-        table = self._validate(X, reset=True)
+        table = self._validate(X := _readable(X), reset=True)
+        # scikit-learn keeps names only if they are strings.
+        labels = X.columns if hasattr(X, "iloc") else getattr(self, "feature_names_in_", None)
+        bounds = read_bounds(self.bounds, labels, table.shape[1])
         self.completion_ = complete(
-            table, rank=self.rank, mu=self.mu, bounds=self.bounds, progress=False
+            table, rank=self.rank, mu=self.mu, bounds=bounds, progress=False
         )
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """A copy of `X`, of shape `(samples, features)`, with its gaps filled."""
         check_is_fitted(self)
-        table = self._validate(X, reset=False)
+        table = self._validate(_readable(X), reset=False)
         gappy = np.isnan(table).any(axis=1)
         if gappy.any():
             table[gappy] = self.completion_.transform(table[gappy])

@@ -3,7 +3,7 @@
 import itertools
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -19,7 +19,9 @@ from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.contest import Report
 from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.models.measurements import fit_linear
-from jaxsvt._fit.tables.checks import check_bounds, check_mu, check_rank
+from jaxsvt._fit.models.settings import own_settings
+from jaxsvt._fit.tables.bounds import read_bounds
+from jaxsvt._fit.tables.checks import check_mu, check_rank
 from jaxsvt._fit.tables.compact import Axis, squeeze
 from jaxsvt._fit.tables.containers import is_linear, read
 from jaxsvt._fit.tables.labels import sorted_places
@@ -41,7 +43,7 @@ def complete(
     *,
     rank: int | None = None,
     mu: float | None = None,
-    bounds: tuple[float | None, float | None] | None = None,
+    bounds: tuple[Any, Any] | Mapping[Any, tuple[float | None, float | None]] | None = None,
     progress: bool | None = None,
 ) -> Completion:
     """Fill the gaps of a table from a low-rank model that tunes itself.
@@ -52,12 +54,14 @@ def complete(
 
     Args:
         data: An `(m, n)` table of real numbers, which is never changed. One of: a NumPy or JAX
-            array, nested lists or a DataFrame, with NaN or None in the gaps; a masked array; a
-            Series with a two-level index; a SciPy sparse matrix, whose stored entries are the
-            observed ones, zeros too; a problem from `masked`, `entries` or `linear`.
+            array, nested lists, a pandas or polars DataFrame, an Arrow table or an xarray
+            DataArray, with NaN or null in the gaps; a masked array; a Series with a two-level
+            index; a SciPy sparse matrix, whose stored entries are the observed ones, zeros too;
+            a problem from `masked`, `entries` or `linear`.
         rank: The rank, if it is known.
         mu: Fit `min mu‖X‖_* + ½‖A(X) − b‖²`, the plain nuclear-norm model, instead.
-        bounds: `(low, high)`: keep predictions in this range. Either may be None.
+        bounds: `(low, high)`: keep predictions in this range. Each is None, a number, or one
+            for each column. Or a dict of such pairs, by column.
         progress: Whether to draw a progress bar. By default, on long runs at a terminal.
 
     Returns:
@@ -77,17 +81,18 @@ def complete(
         >>> jaxsvt.complete(table).filled[3].round(1)
         array([ 4.,  8., 12., 16., 20., 24., 28., 32.])
     """
-    limits = check_bounds(bounds)
     mu = None if mu is None else check_mu(mu)
     table = read(data, "data")
     m, n = table.observed.shape
+    limits = read_bounds(bounds, table.labels[1], n)
     rank = None if rank is None else check_rank(rank, (m, n))
     dtype = jax.dtypes.canonicalize_dtype(table.observed.values.dtype)
 
     if not len(table.observed.values):
         if not is_linear(data):
-            raise ValueError(f"Nothing is observed: every entry of `data`, {m} x {n}, is missing.")
-        with _reporter(progress) as report:
+            nothing = f"Nothing is observed: every entry of `data`, {m} x {n}, is missing."
+            raise ValueError(" ".join([nothing, *table.remarks]))
+        with own_settings(keep_mesh=True), _reporter(progress) as report:
             model = _fit_measurements(data, rank, mu, report)
         return Completion(Fitted(table, model, (Axis(m), Axis(n)), limits, dtype))
 
@@ -100,11 +105,11 @@ def complete(
     if copies is None:
         axes = _in_order(known, table.labels, axes, 0), _in_order(known, table.labels, axes, 1)
     given = squeeze(known, *axes)
-    with _reporter(progress) as report:
+    with own_settings(keep_mesh=False), _reporter(progress) as report:
         model, doubts = _fit_entries(
             given, copies and squeeze(copies, *axes), rank and min(rank, *given.shape), mu, report
         )
-    doubts += triangle_concerns(known, table.labels)
+    doubts += [*triangle_concerns(known, table.labels), *table.remarks]
     if found := concerns(graph, table.labels, rank or model.rank, rank is None) + doubts:
         warnings.warn(" ".join(found), UserWarning, stacklevel=2)
     return Completion(Fitted(table, model, axes, limits, dtype))

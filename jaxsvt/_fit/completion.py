@@ -1,49 +1,57 @@
 """The result of `complete`: the fitted model, addressed in the user's own terms."""
 
-from collections.abc import Callable
+import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsvt._base.checks import check_fits
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.stored import Fields, Stored
+from jaxsvt._fit.models.average import average
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.spectrum import spectrum, svd_of
+from jaxsvt._fit.tables.bounds import Bounds, clip
 from jaxsvt._fit.tables.compact import Axis, squeeze
 from jaxsvt._fit.tables.containers import is_linear, read
-from jaxsvt._fit.tables.labels import locate
+from jaxsvt._fit.tables.labels import locate, same_labels
 from jaxsvt._fit.tables.record import Record
 from jaxsvt._fit.tables.table import Table
 
+Unknown = Literal["error", "average"]
+
 
 class Fitted(Record):
-    """A table with its model, asked by the table's positions."""
+    """A table with its model, asked by the table's positions. One past the end is a new line."""
 
     table: Table
     model: Model
     axes: tuple[Axis, Axis]  # From the table's lines to the model's.
-    bounds: tuple[float, float]
+    bounds: Bounds
     dtype: np.dtype  # That of `x`, where JAX allows it.
 
     def mean(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return self.clip(self._query(self.model.mean, rows, cols))
+        return clip(self._query(0, rows, cols), self.bounds, cols)
 
     def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return self._query(self.model.std, rows, cols)
+        return self._query(1, rows, cols)
 
-    def clip(self, values: np.ndarray) -> np.ndarray:
-        values = np.require(values, np.float64, "W")
-        return np.clip(values, *self.bounds, out=values)
-
-    def _query(
-        self, ask: Callable[[np.ndarray, np.ndarray], np.ndarray], i: np.ndarray, j: np.ndarray
-    ) -> np.ndarray:
-        i, j = np.broadcast_arrays(self.axes[0].inward(i), self.axes[1].inward(j))
-        return ask(i.ravel(), j.ravel()).reshape(i.shape) if i.size else np.zeros(i.shape)
+    def _query(self, moment: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        i, j = np.broadcast_arrays(
+            *(
+                np.where(index < axis.size, axis.inward(np.minimum(index, axis.size - 1)), -1)
+                for index, axis in zip((rows, cols), self.axes, strict=True)
+            )
+        )
+        found, new = np.zeros(i.shape), (i < 0) | (j < 0)
+        if not new.all():
+            found[~new] = (self.model.mean, self.model.std)[moment](i[~new], j[~new])
+        if new.any():
+            data = squeeze(self.table.observed, *self.axes)
+            found[new] = average(self.model, data, i[new], j[new])[moment]
+        return found
 
 
 class Completion(Stored):
@@ -75,7 +83,7 @@ class Completion(Stored):
         down, across = self._fitted.axes
         check_fits((down.size, across.size), 8, "Ask `.predict(rows, cols)` for what you need.")
         dense = across.outward(down.outward(self._fitted.model.dense(), 0), 1)
-        return self._fitted.table.fill(self._fitted.clip(dense))
+        return self._fitted.table.fill(clip(dense, self._fitted.bounds, slice(across.size)))
 
     @cached_property
     def x(self) -> LowRank:
@@ -87,7 +95,7 @@ class Completion(Stored):
             check_fits((down.size + across.size, len(s)), 32, "Use `.predict(rows, cols)` instead.")
             u, s, v = svd_of(down.outward(u * s, 0), across.outward(v, 0))
         dtype = jax.dtypes.canonicalize_dtype(self._fitted.dtype)
-        return LowRank(*(jnp.asarray(f, dtype) for f in (u, s, v)))
+        return LowRank(*(jax.device_put(f.astype(dtype)) for f in (u, s, v)))
 
     @property
     def rank(self) -> int:
@@ -104,7 +112,7 @@ class Completion(Stored):
         """An estimate of the root-mean-square error on unseen entries, in the data's units."""
         return float(self._fitted.model.account.error)
 
-    def predict(self, rows: Any, cols: Any) -> np.ndarray:
+    def predict(self, rows: Any, cols: Any, *, unknown: Unknown = "error") -> np.ndarray:
         """The model's estimates at `(rows[i], cols[i])`. No m x n array is formed.
 
         At an observed entry this is the estimate with the noise removed, not the observation.
@@ -112,18 +120,20 @@ class Completion(Stored):
         Args:
             rows: Labels if the input had labels, else positions from 0.
             cols: Likewise. The two broadcast against each other.
+            unknown: What a label that the table lacks, or a position past its end, gives:
+                an "error", or the "average" row or column.
 
         Returns:
             float64, in the broadcast shape.
         """
-        return self._fitted.mean(*self._locate(rows, cols))[()]
+        return self._fitted.mean(*self._locate(rows, cols, unknown))[()]
 
-    def std(self, rows: Any, cols: Any) -> np.ndarray:
-        """The predictive standard deviation, noise included. Shapes are as for `predict`.
+    def std(self, rows: Any, cols: Any, *, unknown: Unknown = "error") -> np.ndarray:
+        """The predictive standard deviation, noise included. Arguments are as for `predict`.
 
         About 90% of unseen entries lie within `1.645 * std` of their prediction.
         """
-        return self._fitted.std(*self._locate(rows, cols))[()]
+        return self._fitted.std(*self._locate(rows, cols, unknown))[()]
 
     def transform(self, new_rows: Any) -> Any:
         """Fill the gaps of unseen rows from the fitted model, with no refit.
@@ -136,29 +146,33 @@ class Completion(Stored):
             Its container, labels and observed values, with the gaps filled.
         """
         across, columns = self._fitted.axes[1], self._fitted.table.labels[1]
-        table = read(new_rows, "new_rows", columns)
+        table = read(new_rows, "new_rows", self._fitted.table)
         observed, theirs = table.observed, table.labels[1]
         if not len(observed.values) and is_linear(new_rows):
             raise ValueError("`new_rows` must hold entries, but it is a `linear` problem.")
         count, width = observed.shape
         check_fits((count, across.size), 8, "Transform fewer rows at a time.")
 
-        order: Any = slice(None)
-        if columns is not None and theirs is not None and not theirs.equals(columns):
-            if not theirs.is_unique:
+        order: Any = slice(across.size)
+        if columns is not None and theirs is not None and not same_labels(theirs, columns):
+            if len(set(theirs)) < len(theirs):
                 raise ValueError("`new_rows` has the same column label more than once.")
             order = locate(theirs, columns, across.size, "new_rows")
             observed = observed.replace(cols=order[observed.cols])
         elif width != across.size:
             raise ValueError(f"`new_rows` has {width} columns, but the fit has {across.size}.")
         dense = self._fitted.model.fold_in(squeeze(observed, Axis(count), across))
-        return table.fill(self._fitted.clip(across.outward(dense, 1)[:, order]))
+        if table.remarks:
+            warnings.warn(" ".join(table.remarks), UserWarning, stacklevel=2)
+        return table.fill(clip(across.outward(dense, 1)[:, order], self._fitted.bounds, order))
 
-    def _locate(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _locate(self, rows: Any, cols: Any, unknown: Unknown) -> tuple[np.ndarray, np.ndarray]:
+        if unknown not in ("error", "average"):
+            raise ValueError(f'`unknown` must be "error" or "average", but it is {unknown!r}.')
         (down, across), labels = self._fitted.axes, self._fitted.table.labels
         i, j = (
-            locate(rows, labels[0], down.size, "rows"),
-            locate(cols, labels[1], across.size, "cols"),
+            locate(rows, labels[0], down.size, "rows", unknown == "error"),
+            locate(cols, labels[1], across.size, "cols", unknown == "error"),
         )
         try:
             shape = np.broadcast_shapes(i.shape, j.shape)

@@ -33,6 +33,7 @@ MOVED: Moved = {
     },
     "jaxsvt._fit.model": {"Model": Gone, "Side": _Items},
     "jaxsvt._fit.observed": {"Observed": _Items},
+    "jaxsvt._fit.run": {"complete": "jaxsvt._fit:complete"},
     "jaxsvt._fit.table": {"Table": _Items},
     "jaxsvt._fit.units": {"Units": _Items},
 }

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxsvt._fit.models.factors.backend import HostProblem
 from jaxsvt._fit.models.order import Order, order_along
+from jaxsvt._fit.models.padding import padded_entries, padded_pattern, padded_shape
 from jaxsvt._fit.models.units import Units, plausible_units
 from jaxsvt._fit.tables.observed import Observed
-from jaxsvt._problems import entries, masked
+from jaxsvt._problems import masked
+from jaxsvt._problems.pattern import Pattern
 
 # From this observed share upwards, dense products beat the sparse kernels.
 _DENSE = 0.04
@@ -27,7 +29,10 @@ class Layout:
         self.twins = twins  # In a symmetric table, the mirror image of each entry.
         self.dtype = jax.dtypes.canonicalize_dtype(data.values.dtype)
         self.small = len(data.values) <= _SMALL[0] and data.shape[0] * data.shape[1] <= _SMALL[1]
-        self._packed: Any = None
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return padded_pattern(self.data)
 
     @cached_property
     def units(self) -> list[Units]:
@@ -48,29 +53,25 @@ class Layout:
         return order_along(self.data, 0), order_along(self.data, 1)
 
     def problem(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
-        """The problem with these values. Entries left out get no weight, so no shape changes."""
+        """The problem with these values, padded. Entries left out get no weight."""
         rows, cols = self.data.rows, self.data.cols
         shape, weights = self.data.shape, self.data.weights
         values = values.astype(self.dtype, copy=False)
         if without is not None:
             weights = np.ones(len(rows), bool) if weights is None else weights.copy()
             weights[without] = 0
-        if len(rows) >= _DENSE * shape[0] * shape[1]:
-            index = rows.astype(np.intp) * shape[1] + cols
-            table = np.zeros(shape, self.dtype)
-            mask = np.zeros(shape, bool if weights is None else weights.dtype)
-            table.ravel()[index] = values
-            mask.ravel()[index] = True if weights is None else weights
-            return masked(table, mask)
-        if self._packed is None:
-            self._packed = entries(rows, cols, values, shape, weights)
-            return self._packed
-        return self._packed.with_values(
-            values, np.ones(len(rows), bool) if weights is None else weights
-        )
+        if len(rows) < _DENSE * shape[0] * shape[1]:
+            return padded_entries(self._pattern, values, weights)
+        shape = padded_shape(shape)
+        index = rows.astype(np.intp) * shape[1] + cols
+        table = np.zeros(shape, self.dtype)
+        mask = np.zeros(shape, bool if weights is None else weights.dtype)
+        table.ravel()[index] = values
+        mask.ravel()[index] = True if weights is None else weights
+        return masked(table, mask)
 
     def for_sweeps(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
-        """Like `problem`, but in NumPy and float64 if it is small."""
+        """Like `problem`, but in NumPy, in float64 and with no padding if it is small."""
         if not self.small:
             return self.problem(values, without)
         rows, cols = self.data.rows, self.data.cols

@@ -26,7 +26,7 @@ _SHARES = 0.2, 0.05, 0.01
 _FEWEST = 12  # With fewer lines on one side, the covariance between them is easily learned.
 _TOL = 1e-2
 _ROUNDING = 1e-3  # Of float32, in a singular value of a standardised table.
-# Enough to give the offsets of an empty line a value.
+# A light ridge, which decides how a level is shared among the mean, the rows and the columns.
 _OFFSET_PENALTY = 1e-2
 
 

@@ -37,18 +37,6 @@ def check_mu(mu: Any) -> float:
     return float(value)
 
 
-def check_bounds(bounds: Any) -> tuple[float, float]:
-    """`(low, high)`, with an infinity for a side that is None."""
-    try:
-        low, high = (None, None) if bounds is None else bounds
-        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        raise ValueError(f"`bounds` must be a pair (low, high), but it is {bounds!r}.") from None
-    if not (low <= high and low < np.inf and high > -np.inf):
-        raise ValueError(f"`bounds` must have a number between low and high, but it is {bounds!r}.")
-    return low, high
-
-
 def check_finite(table: Table, name: str) -> None:
     """Refuse an observed infinity or NaN."""
     rows, cols, values = table.observed.rows, table.observed.cols, table.observed.values

@@ -1,10 +1,10 @@
 """Recognise a container and read it. Arrays and problems are read here."""
 
+import importlib.util
 import sys
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsvt._base.checks import check_shape
@@ -14,18 +14,25 @@ from jaxsvt._fit.tables.table import Table, floating_type, gather
 from jaxsvt._problems import Problem
 
 
-def read(data: Any, name: str, columns: Any = None) -> Table:
-    """Take any supported container apart. `columns` are the labels that a long form ranges over."""
+def read(data: Any, name: str, like: Table | None = None) -> Table:
+    """Take any supported container apart. New rows are read `like` the table that was fitted."""
     # Whoever passes one of their objects has imported these already; nobody else should have to.
-    pandas, sparse = sys.modules.get("pandas"), sys.modules.get("scipy.sparse")
+    pandas, sparse, xarray = map(sys.modules.get, ("pandas", "scipy.sparse", "xarray"))
     if pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series):
         from jaxsvt._fit.tables.frames import read_frame, read_series
 
+        columns = like.labels[1] if like else None
         table = read_frame(data, name) if data.ndim == 2 else read_series(data, name, columns)
     elif sparse is not None and sparse.issparse(data):
         from jaxsvt._fit.tables.sparse import read_sparse
 
         table = read_sparse(data, name)
+    elif xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset):
+        from jaxsvt._fit.tables.dimensions import read_data_array
+
+        table = read_data_array(data, name, like)
+    elif hasattr(type(data), "columns"):
+        table = _read_named(data, name)
     else:
         check_eager(data, name)
         table = _read_problem(data) if isinstance(data, Problem) else _read_array(data, name)
@@ -38,8 +45,24 @@ def is_linear(data: Any) -> bool:
     return isinstance(data, Problem) and data.triplets() is None
 
 
+def _read_named(data: Any, name: str) -> Table:
+    """Any other frame. One that narwhals cannot read is still an array."""
+    cause = "narwhals is not installed"
+    if importlib.util.find_spec("narwhals"):
+        from jaxsvt._fit.tables.columnar import read_columns
+
+        if table := read_columns(data, name):
+            return table
+        cause = f"narwhals does not read a {type(data).__name__}"
+    remark = f"`{name}` is taken as a plain array, with its columns by position: {cause}."
+    return _read_array(data, name).replace(remarks=(remark,))
+
+
 def _read_array(data: Any, name: str) -> Table:
     try:
+        # NumPy drops the masks of rows that come in a list.
+        if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
+            data = np.ma.stack(data)
         array = np.asarray(data)
     except ValueError as error:
         raise ValueError(f"`{name}` is not a rectangular array: {error}") from None
@@ -50,7 +73,7 @@ def _read_array(data: Any, name: str) -> Table:
         )
     check_shape(array.shape, name)
     if array.dtype == object:
-        array = _from_objects(array, name)
+        array = _from_objects(np.ma.filled(data, np.nan) if np.ma.is_masked(data) else array, name)
     dtype = floating_type(array.dtype, name)
     if isinstance(data, np.ma.MaskedArray):
         return Table(gather(array, ~np.ma.getmaskarray(data), dtype), dtype, to_masked)
@@ -85,4 +108,4 @@ def to_masked(filled: np.ndarray) -> np.ma.MaskedArray:
 
 
 def to_jax(filled: np.ndarray) -> jax.Array:
-    return jnp.asarray(filled)
+    return jax.device_put(filled)

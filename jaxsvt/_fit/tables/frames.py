@@ -48,7 +48,7 @@ def read_frame(frame: pd.DataFrame, name: str) -> Table:
     return Table(gather(array, known, dtype), dtype, wrap, labels)
 
 
-def read_series(series: pd.Series, name: str, columns: pd.Index | None) -> Table:
+def read_series(series: pd.Series, name: str, columns: Any) -> Table:
     """Pairs that are absent or NaN are the gaps. `columns`, if given, fixes the second level."""
     if series.index.nlevels != 2:
         raise ValueError(
@@ -62,6 +62,7 @@ def read_series(series: pd.Series, name: str, columns: pd.Index | None) -> Table
     if unnamed.any():
         raise ValueError(f"`{name}` has a missing label in its index, at item {unnamed.argmax()}.")
     if columns is not None:
+        columns = columns if isinstance(columns, pd.Index) else pd.Index(columns)
         cols, col_labels = locate(col_labels, columns, len(columns), name)[cols], columns
 
     labels = row_labels, col_labels
@@ -98,7 +99,7 @@ def _storage(kind: Any) -> np.dtype:
     """The NumPy floating type that holds a filled column of this type."""
     plain = getattr(kind, "numpy_dtype", kind)
     short = isinstance(plain, np.dtype) and plain.kind == "f" and plain.itemsize < 8
-    return plain if short else np.dtype(np.float64)
+    return plain.newbyteorder("=") if short else np.dtype(np.float64)
 
 
 def _filled_type(kind: Any) -> Any:

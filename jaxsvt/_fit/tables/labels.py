@@ -1,10 +1,17 @@
-"""From a user's names for rows and columns to positions, and back for messages."""
+"""From a user's names for rows and columns to positions, and back for messages.
 
+The labels of an axis are None, a pandas index, or an array of distinct strings as objects. The last
+are the column names of a library that does not need pandas.
+"""
+
+import re
 from typing import Any
 
 import numpy as np
 
 from jaxsvt._base.checks import check_indices
+
+_ISO_DATE = r"\d{4}-\d\d"  # Such dates sort as text.
 
 
 def describe(labels: Any, position: Any) -> str:
@@ -19,9 +26,26 @@ def describe_entry(labels: tuple[Any, Any], row: Any, col: Any) -> str:
     return f"({describe(labels[0], row)}, {describe(labels[1], col)})"
 
 
-def locate(keys: Any, labels: Any, size: int, name: str) -> np.ndarray:
-    """The positions, in the shape of `keys`, on an axis of `size` lines with these labels."""
-    return _by_position(keys, size, name) if labels is None else _by_label(keys, labels, name)
+def same_labels(a: Any, b: Any) -> bool:
+    """Whether two axes that have labels have the same ones, in the same order."""
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return list(a) == list(b)
+    return a.equals(b)
+
+
+def locate(keys: Any, labels: Any, size: int, name: str, strict: bool = True) -> np.ndarray:
+    """The positions, in the shape of `keys`, on an axis of `size` lines with these labels.
+
+    Unless `strict`, an unknown label or a position past the end gives `size`.
+    """
+    if labels is None:
+        return _by_position(keys, size, name, strict)
+    find = _among_names if isinstance(labels, np.ndarray) else _in_index
+    wanted, found = find(keys, labels, name)
+    if strict and (found < 0).any():
+        label = describe(wanted, np.argmin(found))
+        raise ValueError(f"`{name}` holds the label {label}, which is not in the data.")
+    return np.where(found < 0, size, found)
 
 
 def sorted_places(labels: Any) -> tuple[np.ndarray, bool] | None:
@@ -29,50 +53,73 @@ def sorted_places(labels: Any) -> tuple[np.ndarray, bool] | None:
 
     None if the labels are of another kind, or in order already.
     """
-    if labels is None or labels.nlevels > 1 or labels.hasnans:
-        return None
+    if isinstance(labels, np.ndarray):
+        dated = all(re.match(_ISO_DATE, label) for label in labels)
+        found = (labels.argsort(), True) if dated else None
+    else:
+        found = None if labels is None else _index_order(labels)
+    return (np.argsort(found[0]), found[1]) if found and (np.diff(found[0]) < 0).any() else None
+
+
+def _index_order(labels: Any) -> tuple[np.ndarray, bool] | None:
     import pandas as pd
 
+    if labels.nlevels > 1 or labels.hasnans:
+        return None
     kind = labels.inferred_type
-    if kind == "string" and labels.str.match(r"\d{4}-\d\d").all():
-        kind = "date"  # ISO 8601, which sorts as text.
-    dated = kind.startswith(("date", "time", "period"))
+    if kind == "string" and labels.str.match(_ISO_DATE).all():
+        kind = "date"
+    dated = kind.startswith(("date", "time", "period")) or type(labels).__name__ == "CFTimeIndex"
     if not (dated or pd.api.types.is_numeric_dtype(labels)):
         return None
     try:
-        order = labels.argsort(kind="stable")
+        return labels.argsort(kind="stable"), dated and labels.is_unique
     except TypeError:  # Times with and without a zone.
         return None
-    return (np.argsort(order), dated and labels.is_unique) if (np.diff(order) < 0).any() else None
 
 
-def _by_position(keys: Any, size: int, name: str) -> np.ndarray:
+def _by_position(keys: Any, size: int, name: str, strict: bool) -> np.ndarray:
     positions = np.asarray(keys)
+    if not strict and positions.dtype.kind in "iu" and (positions >= size).any():
+        check_indices(np.where(positions < size, positions, 0), size, name)
+        return np.minimum(positions, size).astype(np.intp)
     check_indices(positions, size, name)
     return positions.astype(np.intp, copy=False)
 
 
-def _by_label(keys: Any, labels: Any, name: str) -> np.ndarray:
+def _among_names(keys: Any, labels: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The keys in a row, and their positions in their own shape, with -1 for unknown ones."""
+    grid, places = np.asarray(keys, dtype=object), {label: i for i, label in enumerate(labels)}
+    found = [places.get(key, -1) if isinstance(key, str) else -1 for key in grid.ravel()]
+    return grid.ravel(), np.array(found, np.intp).reshape(grid.shape)
+
+
+def _in_index(keys: Any, labels: Any, name: str) -> tuple[Any, np.ndarray]:
+    """The same for a pandas index, whose labels may repeat."""
     import pandas as pd
 
     shape: tuple[int, ...]
-    if not pd.api.types.is_list_like(keys) or (isinstance(keys, tuple) and labels.nlevels > 1):
-        shape, wanted = (), pd.Index([keys])
-    elif isinstance(keys, pd.Index | pd.Series | pd.api.extensions.ExtensionArray):
+    if isinstance(keys, pd.Index | pd.Series | pd.api.extensions.ExtensionArray):
         shape, wanted = (len(keys),), pd.Index(keys)
+    elif hasattr(keys, "__array__") and (labels.nlevels == 1 or not np.ndim(keys)):
+        grid = np.asarray(keys)
+        shape, wanted = grid.shape, pd.Index(grid.ravel().astype(grid.dtype.newbyteorder("=")))
+    elif not pd.api.types.is_list_like(keys) or (isinstance(keys, tuple) and labels.nlevels > 1):
+        shape, wanted = (), pd.Index([keys])
     elif labels.nlevels > 1:
         shape, wanted = (len(keys),), pd.Index(list(keys))
     else:
         # As objects, so that a list of numbers and strings does not turn into strings alone.
-        grid = np.asarray(keys, dtype=None if hasattr(keys, "dtype") else object)
-        shape, wanted = grid.shape, pd.Index(grid.ravel()).infer_objects()
+        grid = np.asarray(keys, dtype=object)
+        shape, wanted = grid.shape, pd.Index(grid.ravel())
+    if wanted.nlevels == 1:
+        wanted = wanted.infer_objects()
 
     single = ~labels.duplicated(keep=False)
     found = labels[single].get_indexer(wanted)
-    if (found < 0).any():
-        at = int(np.argmin(found))
-        cause = "occurs more than once in" if wanted[at] in labels[~single] else "is not in"
+    if not single.all() and (twice := labels[~single].unique().get_indexer(wanted) >= 0).any():
+        label = describe(wanted, twice.argmax())
         raise ValueError(
-            f"`{name}` holds the label {describe(wanted, at)}, which {cause} the data."
+            f"`{name}` holds the label {label}, which occurs more than once in the data."
         )
-    return np.flatnonzero(single)[found].reshape(shape)
+    return wanted, np.append(np.flatnonzero(single), -1)[found].reshape(shape)

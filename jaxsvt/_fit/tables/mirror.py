@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsvt._fit.tables.labels import same_labels
 from jaxsvt._fit.tables.observed import Observed
 
 # Mirrored entries agree if they differ by this share of the values' range. That allows rounding.
@@ -17,7 +18,7 @@ _TRIANGLE = 15
 
 def _may_mirror(data: Observed, labels: tuple[Any, Any]) -> bool:
     m, n = data.shape
-    return m == n < 2**31 and (labels[0] is None or labels[0].equals(labels[1]))
+    return m == n < 2**31 and (labels[0] is None or labels[1] is None or same_labels(*labels))
 
 
 def twins(data: Observed) -> np.ndarray:

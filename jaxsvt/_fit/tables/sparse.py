@@ -1,4 +1,4 @@
-"""SciPy sparse input. Every stored entry is observed, a stored zero too."""
+"""SciPy sparse input. Every stored entry is observed, except a zero that may be padding."""
 
 from typing import Any
 
@@ -33,7 +33,16 @@ def read_sparse(matrix: Any, name: str) -> Table:
         rows, cols = rows.astype(index), cols.astype(index)
     if not distinct:
         check_distinct(rows, cols, shape, name)
-    return Table(Observed(rows, cols, values.astype(working_type(dtype)), shape), dtype)
+    observed = Observed(rows, cols, values.astype(working_type(dtype)), shape)
+    padded = matrix.format == "dia" or (matrix.format == "bsr" and matrix.blocksize != (1, 1))
+    if not padded or values.all():
+        return Table(observed, dtype)
+    remark = (
+        f"The {len(values) - np.count_nonzero(values):,} zeros stored in `{name}` are taken as "
+        f"gaps, because the {matrix.format.upper()} format pads with zeros. If some are "
+        "observed, pass the observed entries as a `coo_array`."
+    )
+    return Table(observed.subset(values != 0), dtype, remarks=(remark,))
 
 
 def _triplets(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,13 +17,17 @@ class Table(Record):
         observed: The known entries.
         dtype: The floating type of the filled array.
         wrap: Turns the filled `(m, n)` array into the input's container. It must pickle.
-        labels: The pandas indexes of the rows and of the columns, or None on both axes.
+        labels: Those of the rows and of the columns, as in `labels.py`.
+        across: The name of the columns' dimension, in a container that goes by such names.
+        remarks: A sentence for each thing in the input that may not be read as it was meant.
     """
 
     observed: Observed
     dtype: np.dtype
     wrap: Callable[[np.ndarray], Any] = np.asarray
     labels: tuple[Any, Any] = (None, None)
+    across: Any = None
+    remarks: tuple[str, ...] = ()
 
     def fill(self, predictions: np.ndarray) -> Any:
         """The container with `predictions`, which this overwrites, in its gaps."""

@@ -42,6 +42,9 @@ def coo(order=slice(None)):
         (jnp.asarray(DATA), jax.Array),
         (np.ma.array(np.where(KNOWN, TRUTH, np.inf), mask=~KNOWN), np.ma.MaskedArray),
         (np.ma.array(TRUTH.astype(np.int8), mask=~KNOWN), np.ma.MaskedArray),
+        (np.ma.array(TRUTH.astype(">i2"), mask=~KNOWN), np.ma.MaskedArray),
+        (np.ma.array(np.where(KNOWN, TRUTH.astype(object), "?"), mask=~KNOWN), np.ma.MaskedArray),
+        (list(np.ma.array(np.where(KNOWN, TRUTH, -999), mask=~KNOWN)), np.ma.MaskedArray),
         (coo(RNG.permutation(len(ROWS))), np.ndarray),
         (coo().astype(int), np.ndarray),
         (sparse.csr_matrix(coo()), np.ndarray),
@@ -98,11 +101,25 @@ def test_float64_data_keep_their_digits_in_32_bit_mode():
 
 
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
-@pytest.mark.parametrize("layout", ["coo", "csr", "csc", "bsr", "lil", "dok", "dia"])
-def test_stored_zeros_are_observed_in_every_sparse_format(layout):
+@pytest.mark.parametrize("layout", ["bsr", "dia"])
+def test_zeros_that_pad_blocks_and_diagonals_are_gaps_and_a_warning_says_so(layout):
+    truth = TRUTH + 20
+    matrix = sparse.coo_array(truth * KNOWN)
+    matrix = matrix.tobsr((2, 2)) if layout == "bsr" else matrix.todia()
+    with pytest.warns(UserWarning, match=f"zeros stored in `data`.*{layout.upper()}"):
+        fit = complete(matrix)
+    assert f"{KNOWN.sum()} observed" in repr(fit)
+    assert_allclose(fit.filled, truth, **CLOSE)
+    with pytest.warns(UserWarning, match="zeros stored in `new_rows`"):
+        assert_allclose(fit.transform(matrix), truth, **CLOSE)
+    assert_array_equal(fit.transform(sparse.coo_array(truth).asformat(layout)), truth)
+
+
+@pytest.mark.parametrize("layout", ["coo", "csr", "csc", "bsr", "lil", "dok"])
+def test_stored_zeros_are_observed_in_every_format_that_does_not_pad(layout):
     truth = TRUTH + 5
     truth[0, 0] = 0  # Far from the low-rank model, so only an observation can put it back.
-    known = (np.subtract(*np.indices(truth.shape)) % 4) < 3  # Whole diagonals, for "dia".
+    known = (np.subtract(*np.indices(truth.shape)) % 4) < 3
     matrix = sparse.coo_array((truth[known], np.nonzero(known)), truth.shape)
     matrix = matrix.tobsr((1, 1)) if layout == "bsr" else matrix.asformat(layout)
     fit = complete(matrix)

@@ -6,7 +6,7 @@ and its transpose, so that both halves of a sweep work by rows.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,16 +24,19 @@ NARROW = 15
 # A residual has levelled off when half a sweep removes less than this share of its square.
 LEVEL = 0.01
 _MOST_SWEEPS = 100
+# Stored numbers times components in one compiled call: a second or two, so that Ctrl-C is heard.
+_WORK = 2**29
 
 Map = Callable[[Array], Array]
 
 
 class ByRows(NamedTuple):
-    """A problem, seen by its rows."""
+    """A problem, seen by its rows. Those with no `cover` only pad it, and count for nothing."""
 
     problem: Sampled
     cover: Array  # (rows, 1): the mean weight in each row, gaps included.
     depth: Array  # The mean number of observations in a row.
+    lines: Array  # The number of rows.
 
 
 BothWays = tuple[ByRows, ByRows]
@@ -107,7 +110,7 @@ def _update(
     The ridge is that of a Gaussian prior on each column, under noise of this `variance`. It tames
     short rows and starves needless components while the fit is poor, and fades as it improves.
     """
-    (problem, cover, depth), narrow = side, own.shape[1] <= NARROW
+    (problem, cover, depth, lines), narrow = side, own.shape[1] <= NARROW
     other, lower = whiten(other)
     own = matmul(own, lower)
     normal = normal_map(problem, other)
@@ -115,9 +118,9 @@ def _update(
         slope = problem.adjoint(problem.b).dot(other) - normal(own)
     else:
         slope = problem.adjoint(problem.b - problem.apply(Product(own, other))).dot(other)
-    prior = jnp.mean(jnp.square(own), axis=0)
+    prior = jnp.sum(jnp.square(own), axis=0) / lines
     # A new column has no size yet: expect the columns to share what is left of the data.
-    fresh = cover.mean() * own.shape[1] / depth / 2
+    fresh = cover.sum() / lines * own.shape[1] / depth / 2
     ridge = jnp.where(prior > 0, divide(variance, prior + eps(own.dtype) * variance), fresh)
     start = Rows.start(slope - ridge * own)
     found = lax.fori_loop(0, pace.steps, lambda _, rows: rows.step(normal, ridge, cover), start)
@@ -125,9 +128,43 @@ def _update(
     return own + move, other, jnp.sum(move * (2 * slope - image))
 
 
+class _Run(NamedTuple):
+    """Sweeps in progress."""
+
+    x: Product
+    rest: Any  # The squared norm of the residual, followed by subtraction.
+    fall: Any  # What the last half of a sweep took off that.
+    count: Any
+    moving: Any
+
+
 @jax.jit
+def _advance(
+    sides: BothWays, run: _Run, until: Array, figures: Array, pace: Pace
+) -> tuple[_Run, Array, Array]:
+    """The run at its end or after sweep `until`, its residual, and the squared norm of that."""
+    squares, spare, goal = figures
+    # The residual is followed by subtraction, so a part of it this small may be rounding.
+    blur = 1e-4 * squares
+
+    def variance(rest: Array) -> Array:
+        return jnp.maximum(rest - blur, 0) / (2 * spare)
+
+    def sweep(run: _Run) -> _Run:
+        left, right, first = _update(sides[0], *run.x.factors(), variance(run.rest), pace)
+        right, left, fall = _update(sides[1], right, left, variance(run.rest - first), pace)
+        rest = run.rest - first - fall
+        stuck = (rest < blur) & (fall >= run.fall)
+        moving = fall > jnp.maximum(jnp.square(goal), LEVEL * (rest - blur))
+        return _Run(Product(left, right), rest, fall, run.count + 1, moving & ~stuck)
+
+    run = lax.while_loop(lambda run: run.moving & (run.count < until), sweep, run)
+    residual = sides[0].problem.b - sides[0].problem.apply(run.x)
+    return run, residual, jnp.sum(jnp.square(residual))
+
+
 def alternate(
-    sides: BothWays, x: Product, squares: Array, spare: Array, goal: Array, pace: Pace
+    sides: BothWays, x: Product, squares: float, spare: float, goal: float, pace: Pace
 ) -> Swept:
     """Sweep until half a sweep moves the residual by less than `goal`, or it levels off.
 
@@ -139,27 +176,13 @@ def alternate(
         goal: In the data's units.
         pace: How to step.
     """
-    # The residual is followed by subtraction, so a part of it this small may be rounding.
-    blur = 1e-4 * squares
-
-    def variance(rest: Array) -> Array:
-        return jnp.maximum(rest - blur, 0) / (2 * spare)
-
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        left, right, rest, before, _, count = carry
-        left, right, first = _update(sides[0], left, right, variance(rest), pace)
-        right, left, fall = _update(sides[1], right, left, variance(rest - first), pace)
-        return left, right, rest - first - fall, fall, before, count + 1
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        _, _, rest, fall, before, count = carry
-        stuck = (rest < blur) & (fall >= before)
-        moving = fall > jnp.maximum(jnp.square(goal), LEVEL * (rest - blur))
-        return (count == 0) | (moving & ~stuck & (count < _MOST_SWEEPS))
-
-    endless = jnp.full_like(squares, jnp.inf)
-    start: tuple[Array, ...] = (x.left, x.right, squares, endless, endless, jnp.int32(0))
-    left, right, _, fall, _, _ = lax.while_loop(unfinished, sweep, start)
-    problem, x = sides[0].problem, Product(left, right)
-    residual = problem.b - problem.apply(x)
-    return Swept(x, residual, jnp.sum(jnp.square(residual)), fall)
+    b = sides[0].problem.b
+    figures = np.array([squares, spare, goal], b.dtype)
+    run = _Run(x, figures[0], b.dtype.type(np.inf), np.int32(0), np.True_)
+    stride = max(1, _WORK // (b.size * x.left.shape[1]))
+    for done in range(0, _MOST_SWEEPS, stride):
+        until = np.int32(min(done + stride, _MOST_SWEEPS))
+        run, residual, left = jax.block_until_ready(_advance(sides, run, until, figures, pace))
+        if not run.moving:
+            break
+    return Swept(run.x, residual, left, run.fall)

@@ -21,7 +21,7 @@ def fit_noiseless(layout: Layout, rank: int | None) -> Model | None:
     # Beside a far larger level, the noise and the spread itself would pass for rounding.
     if abs(sample.mean()) > 100 * sample.std():
         return None
-    x = fit_exact(layout.problem(data.values / data.values.dtype.type(unit)), rank)
+    x = fit_exact(layout.problem(data.values / data.values.dtype.type(unit)), rank, data.shape)
     if x is None:
         return None
     # So would a line in far smaller units than the rest.

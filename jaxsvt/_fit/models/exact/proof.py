@@ -26,21 +26,21 @@ _MOST_STEPS = 20
 def _fits_each_line(sides: BothWays, residual: Array) -> Array:
     """Whether no row or column hides noise by being small, or nearly constant."""
 
-    def fits(side: ByRows, squares: Array) -> Array:
+    def fits(side: ByRows, length: Array, squares: Array) -> Array:
         problem = side.problem
         total, energy = (problem.row_sums(a * problem.b) for a in (problem.root, problem.b))
-        centred = energy - divide(total**2, side.cover[:, 0] * problem.shape[1])
+        centred = energy - divide(total**2, side.cover[:, 0] * length)
         sure = centred - 64 * eps(energy.dtype) * energy
         return jnp.all((energy == 0) | (squares <= 1e-4 * sure))
 
     rows, cols = sides[0].problem.line_sums(jnp.square(residual))
-    return fits(sides[0], rows) & fits(sides[1], cols)
+    return fits(sides[0], sides[1].lines, rows) & fits(sides[1], sides[0].lines, cols)
 
 
 def _pinned(side: ByRows, other: Array) -> Array:
     """Whether the entries of each row would give back a random row of the factor."""
     normal = normal_map(side.problem, other)
-    hidden = pseudorandom(len(side.cover), other.shape[1], other.dtype)
+    hidden = pseudorandom(len(side.cover), other.shape[1], other.dtype) * (side.cover > 0)
 
     def lost(rows: Rows) -> Array:
         return ~(jnp.max(jnp.abs(rows.x - hidden)) < 3e-3)
@@ -55,20 +55,21 @@ def _pinned(side: ByRows, other: Array) -> Array:
 
 def _mixes(sides: BothWays) -> Array:
     """Whether averaging along rows and then columns shrinks every contrast at least fourfold."""
-    n = len(sides[1].cover)
-    rounds = math.log(1e3 * n**0.5, 4)
+    n, real = sides[1].lines, sides[1].cover > 0
+    rounds = jnp.log(1e3 * n**0.5) / math.log(4)
 
-    def average(side: ByRows, values: Array) -> Array:
-        return side.problem.adjoint(side.problem.root).dot(values) / (side.cover * len(values))
+    def average(axis: int, values: Array) -> Array:
+        problem, cover = sides[axis].problem, sides[axis].cover
+        return divide(problem.adjoint(problem.root).dot(values), cover * sides[1 - axis].lines)
 
     def uneven(values: Array) -> Array:
         # A random start has a share of about n^-½ in any one contrast.
-        return ~(jnp.ptp(values) < 1e-2 / n**0.5)
+        return ~(jnp.ptp(jnp.where(real, values, values[0])) < 1e-2 / n**0.5)
 
     values, _ = lax.while_loop(
         lambda carry: uneven(carry[0]) & (carry[1] < rounds),
-        lambda carry: (average(sides[1], average(sides[0], carry[0])), carry[1] + 1),
-        (pseudorandom(n, 1, sides[1].cover.dtype), 0),
+        lambda carry: (average(1, average(0, carry[0])), carry[1] + 1),
+        (pseudorandom(len(real), 1, n.dtype), 0),
     )
     return ~uneven(values)
 
@@ -94,7 +95,7 @@ def _returns(setting: Setting, x: LowRank) -> bool:
     """
     size, rng = len(x.s) ** 0.5, np.random.default_rng(0)
     u, v = (f + _SHAKE * rng.standard_normal(f.shape) / len(f) ** 0.5 for f in (x.u, x.v))
-    trial = setting._replace(sides=_observe(setting.sides, x.u, x.v))
+    trial = setting._replace(sides=_observe(setting.sides, *setting.padded(x.u, x.v)))
     again = trial.fit(u, v, 0, _SAME / 100 * size * setting.mean**0.5).x
     left = np.hstack([x.u, -np.asarray(again.left)], dtype=float)
     right: Any = np.linalg.qr(np.hstack([x.v, again.right], dtype=float), mode="r")
@@ -109,4 +110,5 @@ def proves(setting: Setting, x: LowRank, residual: Array) -> bool:
     if not _fits_each_line(setting.sides, residual):
         return False
     ample = not setting.small and setting.spare(len(x.s)) > setting.entries / 2
-    return bool(ample and _plainly_unique(setting.sides, x.u, x.v)) or _returns(setting, x)
+    u, v = setting.padded(x.u, x.v, columns=False)
+    return bool(ample and _plainly_unique(setting.sides, u, v)) or _returns(setting, x)

@@ -45,13 +45,16 @@ def _probe(sides: BothWays, residual: Array, width: int) -> tuple[Array, Array]:
     problem = sides[0].problem
     pull = problem.adjoint(residual)
     energies = problem.line_sums(problem.lift(residual) ** 2)
-    a, c = (divide(1, sqrt(e + e.mean() / 10))[:, None] for e in energies)
+    a, c = (
+        divide(1, sqrt(e + e.sum() / side.lines / 10))[:, None]
+        for e, side in zip(energies, sides, strict=True)
+    )
 
     def power(_: int, block: Array) -> Array:
         return c * pull.tdot(a * whiten(a * pull.dot(c * block))[0])
 
     image = lax.fori_loop(0, _POWER_STEPS, power, pseudorandom(len(c), width, c.dtype))
-    edge = sum(size**0.5 for size in problem.shape) ** 2 / energies[0].sum()
+    edge = sum(side.lines**0.5 for side in sides) ** 2 / energies[0].sum()
     return divide(image, c * sides[1].cover), matmul(image.T, image) / edge
 
 
@@ -63,7 +66,8 @@ def _candidates(setting: Setting, residual: Array, room: int, hint: int) -> tupl
         heights, turn = np.linalg.eigh(np.nan_to_num(gram))
         standing = int(np.sum(heights > 1))
         if standing < width or width >= room:
-            return (image @ turn[:, ::-1])[:, : min(max(standing, 1), room)], standing > 0
+            new = image[: setting.shape[1]] @ turn[:, ::-1]
+            return new[:, : min(max(standing, 1), room)], standing > 0
         width *= 4 if width == _BLOCK else 2
 
 
@@ -71,7 +75,7 @@ def _settle(setting: Setting, left: Any, right: Any, misfit: float) -> _Fit:
     """Fit these factors until the residual is gone or levels off, and drop what is not needed."""
     tol = _tolerance(setting)
     # A component that adds less than this share of the residual is lost in it.
-    faint = sum(size**0.5 for size in setting.problem.shape) / setting.entries**0.5 / 4
+    faint = sum(size**0.5 for size in setting.shape) / setting.entries**0.5 / 4
     for attempt in range(_ATTEMPTS):
         found = setting.fit(left, right, misfit, 1.5 * tol / 4**attempt)
         misfit = math.sqrt(found.squares)
@@ -92,8 +96,8 @@ def _tolerance(setting: Setting) -> float:
 
 def _grow(setting: Setting, most: int, hint: int) -> _Fit | None:
     """A fit of rank `most` or less that leaves next to no residual."""
-    left: Any = np.zeros((setting.problem.shape[0], 0))
-    right: Any = np.zeros((setting.problem.shape[1], 0))
+    left: Any = np.zeros((setting.shape[0], 0))
+    right: Any = np.zeros((setting.shape[1], 0))
     fit, gain = None, math.inf  # The factor by which the last stage cut the estimate of the noise.
     residual, misfit = setting.problem.b, setting.size
     for _ in range(_STAGES):
@@ -115,17 +119,20 @@ def _grow(setting: Setting, most: int, hint: int) -> _Fit | None:
     return fit if misfit < max(_NOISELESS * setting.spread, _tolerance(setting)) else None
 
 
-def fit_exact(problem: Problem, rank: int | None) -> LowRank | None:
+def fit_exact(
+    problem: Problem, rank: int | None, shape: tuple[int, int] | None = None
+) -> LowRank | None:
     """The matrix that the data determine exactly, or None if they are noisy or too few.
 
     Args:
         problem: Concrete observations of single entries. Any other problem gives None.
         rank: The most components to use, or None to find their number.
+        shape: That of the table, if the problem is padded with empty lines.
     """
     if not isinstance(problem, Sampled):
         return None
-    setting = Setting.of(problem)
-    most = min(setting.highest_rank(), rank or min(problem.shape))
+    setting = Setting.of(problem, shape or problem.shape)
+    most = min(setting.highest_rank(), rank or min(setting.shape))
     fit = _grow(setting, most, min(rank or 0, most)) if most else None
     if fit is None or not proves(setting, fit.x, fit.residual):
         return None

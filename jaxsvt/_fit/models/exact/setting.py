@@ -11,6 +11,7 @@ from jax import Array
 from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.lowrank import LowRank, Product
 from jaxsvt._fit.models.exact.alternating import NARROW, BothWays, ByRows, Pace, Swept, alternate
+from jaxsvt._fit.models.padding import pad_to
 from jaxsvt._problems.base import Sampled
 
 # Up to this many stored numbers, a whole fit takes less time than compiling one more shape.
@@ -18,26 +19,29 @@ _SMALL = 2**18
 
 
 @jax.jit
-def _survey(problem: Sampled) -> tuple[BothWays, Array]:
+def _survey(problem: Sampled, shape: Array) -> tuple[BothWays, Array]:
     scales = problem.scales()
     problem = problem.with_b(problem.b * (1 / scales.unit))
 
-    def side(p: Sampled) -> tuple[ByRows, Array]:
-        cover = p.row_sums(jnp.square(p.root))[:, None] / p.shape[1]
+    def side(p: Sampled, m: Array, n: Array) -> tuple[ByRows, Array]:
+        cover = p.row_sums(jnp.square(p.root))[:, None] / n.astype(p.dtype)
         counts = p.row_sums((p.root > 0).astype(p.dtype))
-        return ByRows(p, cover, counts.mean()), counts.min()
+        fewest = jnp.min(jnp.where(jnp.arange(len(counts)) < m, counts, jnp.inf))
+        return ByRows(p, cover, counts.sum() / m.astype(p.dtype), m.astype(p.dtype)), fewest
 
-    (rows, a), (cols, b) = side(problem), side(problem.transposed())
+    (rows, a), (cols, b) = side(problem, *shape), side(problem.transposed(), *shape[::-1])
     centre = jnp.sum(problem.root * problem.b) / jnp.sum(jnp.square(problem.root))
     spread = jnp.linalg.norm(problem.b - centre * problem.root)
     size, fewest = scales.size / scales.unit, jnp.minimum(a, b)
-    return (rows, cols), jnp.stack([scales.unit, size, spread, scales.count, scales.mean, fewest])
+    mean = rows.cover.sum() / rows.lines
+    return (rows, cols), jnp.stack([scales.unit, size, spread, scales.count, mean, fewest])
 
 
 class Setting(NamedTuple):
-    """The data divided by `unit`. Factors go in and out as host arrays of their true rank."""
+    """The data divided by `unit`. Factors go in and out as host arrays with no padding."""
 
     sides: BothWays
+    shape: tuple[int, int]  # The problem may have more lines, which are empty.
     unit: float
     size: float  # ‖b‖
     spread: float  # The same about the mean. Residuals are judged by this, so offsets hide nothing.
@@ -46,9 +50,9 @@ class Setting(NamedTuple):
     fewest: float  # The entries in the emptiest row or column.
 
     @classmethod
-    def of(cls, problem: Sampled) -> "Setting":
-        sides, figures = _survey(problem)
-        return cls(sides, *np.asarray(figures).tolist())
+    def of(cls, problem: Sampled, shape: tuple[int, int]) -> "Setting":
+        sides, figures = _survey(problem, np.array(shape, np.int32))
+        return cls(sides, shape, *np.asarray(figures).tolist())
 
     @property
     def problem(self) -> Sampled:
@@ -60,7 +64,7 @@ class Setting(NamedTuple):
 
     def spare(self, rank: Any) -> Any:
         """The entries beyond the degrees of freedom of this rank."""
-        return self.entries - rank * (sum(self.problem.shape) - rank)
+        return self.entries - rank * (sum(self.shape) - rank)
 
     def highest_rank(self) -> int:
         """The highest rank at which an exact fit would be evidence of anything."""
@@ -70,15 +74,22 @@ class Setting(NamedTuple):
 
     def fit(self, left: Any, right: Any, misfit: float, goal: float) -> Swept:
         """Sweep from factors whose residual has norm `misfit`. With zero there is no ridge."""
-        k, dtype = left.shape[1], self.problem.dtype
+        k = left.shape[1]
+        start = Product(*self.padded(left, right))
+        found = alternate(self.sides, start, misfit**2, self.spare(k), goal, self._pace(k))
+        x, (m, n) = jax.device_get(found.x), self.shape
+        return found._replace(x=Product(x.left[:m], x.right[:n]))
+
+    def padded(self, left: Any, right: Any, columns: bool = True) -> tuple[Any, Any]:
+        """Factors with the problem's lines, and with `columns` a round number of components."""
+        k, (m, n), dtype = left.shape[1], self.problem.shape, self.problem.dtype
         grain = 16 if k > NARROW else NARROW if self.small else NARROW // 3
-        left, right = (np.pad(f.astype(dtype), ((0, 0), (0, -k % grain))) for f in (left, right))
-        squares, spare, least = np.array([misfit**2, self.spare(k), goal], dtype)
-        return alternate(self.sides, Product(left, right), squares, spare, least, self._pace(k))
+        k += -k % grain * columns
+        return pad_to(left.astype(dtype), m, k), pad_to(right.astype(dtype), n, k)
 
     def _pace(self, rank: int) -> Pace:
         """Young's over-relaxation, if the factors are coupled as two random subspaces would be."""
-        m, n = self.problem.shape
+        m, n = self.shape
         a, b = rank * m / self.entries, rank * n / self.entries
         cosine = min(math.sqrt(abs(a * (1 - b))) + math.sqrt(abs(b * (1 - a))), 0.95)
         relax = 2 / (1 + math.sqrt(1 - cosine**2 * max(1 - self.entries / (m * n), 0)))

@@ -64,7 +64,7 @@ def _candidate(contest: Contest, trial: Trial, rank: int | None) -> Candidate:
         problem = layout.for_sweeps(units.standardize(data), without)
         counts, belief = layout.counts(without), None
         for width, count in trial.plan:
-            belief = widen(problem, len(data.values), belief, width)
+            belief = widen(problem, data, belief, width)
             belief = _last(sweeps(problem, counts, belief, trial.linked), count, belief)
         assert belief is not None
         return belief, units

@@ -79,11 +79,11 @@ def _turn(lines: Lines, prior: Prior) -> Lines:
     return Lines(lines.mean @ prior.turn + prior.shift, *over_lines(some, size, lines.cov))
 
 
-def _given_neighbours(means: Any, prior: Prior, variance: Any) -> tuple[Any, Any]:
+def _given_neighbours(means: Any, real: Any, prior: Prior, variance: Any) -> tuple[Any, Any]:
     """Each line's prior given the two beside it: its precision times `variance`, and its mean."""
     xp = namespace(means)
-    padded = xp.pad(means - prior.mean, ((1, 1), (0, 0)))
-    present = xp.pad(xp.ones_like(means[:, :1]), ((1, 1), (0, 0)))
+    padded = xp.pad((means - prior.mean) * real[:, None], ((1, 1), (0, 0)))
+    present = xp.pad(real[:, None], ((1, 1), (0, 0)))
     weight = 1 + prior.link**2 * (present[:-2] + present[2:] - 1)
     centres = prior.mean + prior.link * (padded[:-2] + padded[2:]) / weight
     return variance * weight / (prior.var * (1 - prior.link**2)), centres
@@ -92,6 +92,7 @@ def _given_neighbours(means: Any, prior: Prior, variance: Any) -> tuple[Any, Any
 def _update(
     weights: Callable[[Any], Any],
     values: Callable[[Any], Any],
+    real: Any,
     old: Any,
     other: Lines,
     prior: Prior,
@@ -102,7 +103,7 @@ def _update(
     xp, size = namespace(old), len(prior.mean)
     i, j, place = triangle(size)
     f, second, cross = moments(other)
-    ridges, centres = _given_neighbours(old, prior, variance)
+    ridges, centres = _given_neighbours(old, real, prior, variance)
     pull = 2 * prior.link / (1 + prior.link**2)
     identity = np.eye(size, dtype=old.dtype)
     # Rounding must not make a matrix indefinite. As a damping of the step, this biases nothing.
@@ -146,6 +147,7 @@ def _summarize(lines: Lines, shared: Any, counts: Any, squares: Any, free: Any) 
 def sweep(
     problem: Any,
     counts: tuple[Any, Any],
+    real: tuple[Any, Any],
     sides: tuple[Lines, Lines],
     priors: tuple[Prior, Prior],
     variance: Any,
@@ -156,21 +158,22 @@ def sweep(
     Args:
         problem: The data, in standard units.
         counts: The number of entries in each row and in each column.
-        sides: The posteriors of rows and columns. The longer side's `cov` is not read.
+        real: One for each row and each column, and zero for those that only pad the problem.
+        sides: The posteriors of rows and columns. The longer side has no `cov`.
         priors: For rows and columns.
         variance: That of an entry of weight one about the model.
         relax: How far the means step; 1 is the exact update, and below 2 is still an ascent.
     """
     xp = namespace(problem.b)
     weights, values = problem.adjoint(problem.root), problem.adjoint(problem.b)
-    products = (weights.dot, values.dot), (weights.tdot, values.tdot)
-    long = int(problem.shape[1] > problem.shape[0])
+    given = (weights.dot, values.dot, real[0]), (weights.tdot, values.tdot, real[1])
+    long = int(sides[1].cov is None)
     other = _turn(sides[1 - long], priors[1 - long])
     new, shared, left = {}, {}, {}
     for axis in (long, 1 - long):
         prior = priors[axis]
         old = sides[axis].mean @ prior.turn + prior.shift
-        other, shared[axis], used = _update(*products[axis], old, other, prior, variance, relax)
+        other, shared[axis], used = _update(*given[axis], old, other, prior, variance, relax)
         new[axis] = other
         left[axis] = xp.maximum(1 - used / xp.maximum(counts[axis], 1), 0.02)[:, None]
 

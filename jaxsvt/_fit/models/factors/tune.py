@@ -9,6 +9,7 @@ import numpy as np
 from jaxsvt._fit.models.contest import Contest
 from jaxsvt._fit.models.factors.posterior import factors
 from jaxsvt._fit.models.factors.variational import Belief, alive, sweeps, variance_floor, widen
+from jaxsvt._fit.models.padding import grain
 from jaxsvt._fit.models.units import Units, rms, units_along
 
 MOST_SWEEPS = 400
@@ -38,7 +39,8 @@ def widths(shape: tuple[int, int], count: int) -> list[int]:
     lines = sum(shape)
     # A sweep keeps a covariance for each line, inverts it, and adds one up for each entry.
     affordable = min((2**28 / lines) ** (1 / 2), (2**35 / lines) ** (1 / 3), (2**35 / count) ** 0.5)
-    most = int(min(*shape, max(4, min(affordable, max(10, 2 * count / lines), 160))))
+    most = int(max(4, min(affordable, max(10, 2 * count / lines), 160)))
+    most = min(*shape, most - most % grain(most, 8))  # Each width is a program to compile.
     return [width for width in (16, 48, 96) if 1.4 * width <= most] + [most]
 
 
@@ -52,7 +54,7 @@ def _trial(
     test = data.subset(slice(0) if held is None else held)
     truth, scale = units.standardize(test), units.at(test.rows, test.cols)[1]
     weight = 1 if held is None else test.importance()
-    first = widen(problem, len(data.values), before.belief if before else None, width)
+    first = widen(problem, data, before.belief if before else None, width)
     plan, history = (before.plan, before.history[:]) if before else ([], [])
     best, lowest, mark, marked, settled = None, np.inf, np.inf, 0, False
     for step, belief in enumerate(

@@ -10,6 +10,8 @@ from jaxsvt._base.lowrank import Product
 from jaxsvt._fit.models.bilinear import Loadings
 from jaxsvt._fit.models.factors.backend import compiled
 from jaxsvt._fit.models.factors.posterior import Lines, Prior, Summary, factors, sweep, triangle
+from jaxsvt._fit.models.padding import pad_to
+from jaxsvt._fit.tables.observed import Observed
 
 # A component that starts under too much noise is switched off for good, so start from little.
 _FIRST_VARIANCE = 0.1
@@ -48,23 +50,24 @@ def _blank(problem: Any) -> Belief:
     return Belief((rows, cols), (prior, prior), _FIRST_VARIANCE)
 
 
-def widen(problem: Any, count: int, belief: Belief | None, width: int) -> Belief:
-    """Add components up to `width`: the leading ones of the residual at the `count` entries."""
+def widen(problem: Any, data: Observed, belief: Belief | None, width: int) -> Belief:
+    """Add components up to `width`: the leading ones of the residual at the entries."""
     belief = belief or _blank(problem)
     means = [np.asarray(side.mean) for side in belief.sides]
     extra = width + 1 - means[0].shape[1]
     model = Product(*factors(*means))
-    block = np.random.default_rng(0).standard_normal((len(means[0]), extra)).astype(problem.dtype)
+    block = np.random.default_rng(0).standard_normal((data.shape[0], extra))
+    block = pad_to(block.astype(problem.dtype), problem.shape[0])
     for _ in range(4):
         q = np.linalg.qr(block)[0]
         image, block = map(np.asarray, _power(problem, model, q))
     v, s, turn = np.linalg.svd(image, full_matrices=False)
-    s = np.maximum(s / count**0.5, 1e-3 * belief.variance**0.5).astype(problem.dtype)
+    s = np.maximum(s / len(data.values) ** 0.5, 1e-3 * belief.variance**0.5).astype(problem.dtype)
 
     def side(axis: int, vectors: np.ndarray) -> Lines:
         cov = np.asarray(belief.sides[axis].cov)
         cov = np.pad(cov, ((0, 0), (0, (width + 1) * (width + 2) // 2 - cov.shape[1])))
-        return Lines(np.hstack([means[axis], vectors * np.sqrt(len(vectors) * s)]), cov)
+        return Lines(np.hstack([means[axis], vectors * np.sqrt(data.shape[axis] * s)]), cov)
 
     def prior(old: Prior) -> Prior:
         mean, shift, link = (np.pad(a, (0, extra)) for a in (old.mean, old.shift, old.link))
@@ -118,8 +121,9 @@ def sweeps(
     With `linked`, neighbouring lines may be found alike.
     """
     dtype = problem.dtype
-    long = int(problem.shape[1] > problem.shape[0])
-    sizes = tuple(c.astype(dtype) for c in counts)
+    long = int(len(counts[1]) > len(counts[0]))
+    sizes = tuple(map(pad_to, (c.astype(dtype) for c in counts), problem.shape))
+    real = tuple(map(pad_to, (np.ones(len(c), dtype) for c in counts), problem.shape))
     # A line with fewer entries than unknowns keeps some of its prior variance, but only while the
     # prior's pull, which shrinks with the noise, stands clear of rounding.
     thin = min(c[c > 0].min(initial=c.max()) for c in counts) < len(belief.priors[0].mean)
@@ -130,7 +134,7 @@ def sweeps(
             lambda a: np.asarray(a, dtype), (belief.priors, belief.variance, relax)
         )
         sides = [s._replace(cov=None) if a == long else s for a, s in enumerate(belief.sides)]
-        found, summaries = sweep(problem, sizes, tuple(sides), *given)
+        found, summaries = sweep(problem, sizes, real, tuple(sides), *given)
         summaries = jax.tree.map(lambda a: np.asarray(a, float), summaries)
         if not all(np.isfinite(a).all() for a in jax.tree.leaves(summaries)):
             return
@@ -160,7 +164,10 @@ def finish(belief: Belief, counts: tuple[np.ndarray, ...], rank: int) -> tuple[L
 
     def side(axis: int) -> Loadings:
         prior, summary = belief.priors[axis], belief.summaries[axis]
-        mean, cov = map(np.asarray, belief.sides[axis])
+        mean, cov, squares, free = (
+            np.asarray(a)[: len(counts[axis])]
+            for a in (*belief.sides[axis], summary.squares, summary.free)
+        )
         # A dropped component may have a mean, which acts as an offset of the other side's lines.
         gone = belief.priors[1 - axis].mean[rank + 1 :]
         keep = np.eye(len(place), rank + 1)
@@ -173,7 +180,7 @@ def finish(belief: Belief, counts: tuple[np.ndarray, ...], rank: int) -> tuple[L
         mean = mean @ turn + prior.shift @ keep - twice
         if not prior.link.any():
             mean[counts[axis] == 0] = centre
-        ratio = summary.squares / np.maximum(summary.free, 1e-9) / belief.variance
+        ratio = squares / np.maximum(free, 1e-9) / belief.variance
         spread = (_ALIKE + counts[axis] * ratio) / (_ALIKE + counts[axis])
         spread /= np.average(spread, weights=counts[axis])
         return Loadings(mean, cov, spread, centre, prior.var @ keep**2)
