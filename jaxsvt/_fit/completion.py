@@ -7,8 +7,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxsvt._base.checks import check_fits
 from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.memory import check_fits
 from jaxsvt._base.stored import Fields, Stored
 from jaxsvt._fit.models.average import average
 from jaxsvt._fit.models.base import Model
