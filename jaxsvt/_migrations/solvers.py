@@ -23,7 +23,6 @@ def _from(module: Any, names: str) -> dict[str, Any]:
 
 MOVED: Moved = {
     "jaxsvt._closure": _from(closure, "Closure _Program"),
-    "jaxsvt._fit.run": {"complete": "jaxsvt:complete"},
     "jaxsvt._lowrank": _from(lowrank, "LowRank Product"),
     "jaxsvt._operands": _from(operands, "Dense Sum"),
     "jaxsvt._problems.packing": {"Side": Segments},

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsvt._base.checks import check_fits
+from jaxsvt._base.memory import check_fits
 from jaxsvt._fit.tables.labels import describe, locate
 
 # Each side is a number, or one for each column. An infinity is no bound.

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxsvt._base.arithmetic import divide, eps, matmul
 from jaxsvt._base.lapack import cholesky, invert_triangle
 from jaxsvt._base.lowrank import Product
+from jaxsvt._base.programs import jit
 from jaxsvt._problems.base import Sampled
 
 # Up to this rank, one product that forms every row's Gram matrix is cheaper than two per step.
@@ -138,7 +139,7 @@ class _Run(NamedTuple):
     moving: Any
 
 
-@jax.jit
+@jit
 def _advance(
     sides: BothWays, run: _Run, until: Array, figures: Array, pace: Pace
 ) -> tuple[_Run, Array, Array]:

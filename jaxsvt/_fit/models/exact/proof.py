@@ -7,13 +7,13 @@ some of the components, and loosely joined blocks of the pattern can turn agains
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps, pseudorandom
 from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._base.programs import jit
 from jaxsvt._fit.models.exact.alternating import BothWays, ByRows, Rows, normal_map
 from jaxsvt._fit.models.exact.setting import Setting
 
@@ -22,7 +22,7 @@ _SAME = 3e-5  # Fits this close, relative to their size, are one and the same.
 _MOST_STEPS = 20
 
 
-@jax.jit
+@jit
 def _fits_each_line(sides: BothWays, residual: Array) -> Array:
     """Whether no row or column hides noise by being small, or nearly constant."""
 
@@ -74,12 +74,12 @@ def _mixes(sides: BothWays) -> Array:
     return ~uneven(values)
 
 
-@jax.jit
+@jit
 def _plainly_unique(sides: BothWays, u: Array, v: Array) -> Array:
     return _mixes(sides) & _pinned(sides[0], v) & _pinned(sides[1], u)
 
 
-@jax.jit
+@jit
 def _observe(sides: BothWays, u: Array, v: Array) -> BothWays:
     rows, cols = (
         side._replace(problem=side.problem.with_b(side.problem.apply(x)))

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps, matmul, pseudorandom, sqrt
 from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.programs import jit
 from jaxsvt._fit.models.exact.alternating import LEVEL, NARROW, BothWays, whiten
 from jaxsvt._fit.models.exact.proof import proves
 from jaxsvt._fit.models.exact.setting import Setting
@@ -35,7 +36,7 @@ class _Fit(NamedTuple):
     misfit: float  # The residual's norm.
 
 
-@functools.partial(jax.jit, static_argnames="width")
+@functools.partial(jit, static_argnames="width")
 def _probe(sides: BothWays, residual: Array, width: int) -> tuple[Array, Array]:
     """The leading right subspace of a residual, and its Gram matrix in units of the noise's edge.
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._base.programs import jit
 from jaxsvt._fit.models.exact.alternating import NARROW, BothWays, ByRows, Pace, Swept, alternate
 from jaxsvt._fit.models.padding import pad_to
 from jaxsvt._problems.base import Sampled
@@ -18,7 +19,7 @@ from jaxsvt._problems.base import Sampled
 _SMALL = 2**18
 
 
-@jax.jit
+@jit
 def _survey(problem: Sampled, shape: Array) -> tuple[BothWays, Array]:
     scales = problem.scales()
     problem = problem.with_b(problem.b * (1 / scales.unit))

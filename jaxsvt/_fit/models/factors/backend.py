@@ -4,7 +4,6 @@ A small table is fitted in NumPy, because compiling for its shape would take lon
 """
 
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,10 +14,9 @@ from jax import Array, lax
 
 from jaxsvt._base.lapack import cholesky, invert_triangle
 from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.programs import jit
 
 _CHUNK = 2**17  # Numbers in the matrices that are unpacked at one time.
-# Two batched LAPACK calls at once can deadlock the CPU's thread pool.
-_ONE_AT_A_TIME = threading.Lock()
 
 
 class _Matrix(NamedTuple):
@@ -63,13 +61,13 @@ def namespace(array: Any) -> Any:
 
 def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Run `fn(problem, ...)` under `jit` with full-precision products, or on the host as it is."""
-    jitted = jax.jit(fn)
+    jitted = jit(fn)
 
     @functools.wraps(fn)
     def run(problem: Any, *args: Any) -> Any:
         if isinstance(problem, HostProblem):
             return fn(problem, *args)
-        with _ONE_AT_A_TIME, jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"):
             return jax.block_until_ready(jitted(problem, *args))
 
     return run
@@ -96,8 +94,7 @@ def over_lines(fn: Callable[..., tuple[Any, ...]], size: int, *arrays: Any) -> t
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
     length = -(-count // chunks)
 
-    # The last chunk overlaps the one before. `lax.map` would run its remainder beside the loop,
-    # and so two LAPACK calls at once.
+    # The last chunk overlaps the one before. `lax.map` would compile `fn` again for its remainder.
     def step(index: Array, out: Any) -> Any:
         start = index * length
         found = fn(*(lax.dynamic_slice_in_dim(a, start, length) for a in arrays))
