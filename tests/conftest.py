@@ -53,3 +53,18 @@ def release_compiled_code():
     """Thousands of programs would otherwise hold gigabytes, and run out of memory mappings."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """A list that grows with each compilation. What other tests compiled evicts nothing."""
+    events = []
+
+    def listen(name, *_, **__):
+        events.extend([name] * ("backend_compile" in name))
+
+    for limit in "_MOST_NEW", "_MOST":
+        monkeypatch.setattr(f"jaxsvt._base.programs.{limit}", 10**6)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -25,18 +25,6 @@ def table(m, n, noise=0.1, share=0.4):
     return hidden(low_rank(m, n, 2, noise), scattered((m, n), share))
 
 
-@pytest.fixture
-def compiled():
-    events = []
-
-    def listen(name, *_, **__):
-        events.extend([name] * ("backend_compile" in name))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize(
     ("shape", "noise", "share", "options"),
     [

@@ -75,7 +75,7 @@ def test_newton_takes_no_decomposition():
 def test_auto_chooses_by_shape_and_loses_no_accuracy(shape, uses_svd):
     y = gaussian(1, shape, np.float32) * np.logspace(0, -4, shape[-1], dtype=np.float32)
     tau = np.logspace(1, -6, len(y), dtype=np.float32)
-    assert (" svd[" in str(jax.make_jaxpr(soft_threshold)(y, tau))) == uses_svd
+    assert ("gesdd" in jax.jit(soft_threshold).lower(y, tau).as_text()) == uses_svd
     error = soft_threshold(y, tau) - reference(y, tau[:, None])
     assert (np.linalg.norm(error, axis=(1, 2)) < 2e-6 * np.linalg.norm(y, axis=(1, 2))).all()
 

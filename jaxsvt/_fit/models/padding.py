@@ -50,8 +50,8 @@ def padded_pattern(data: Observed) -> Pattern:
         more = _round_up(len(array), len(array) * WIDTH) - len(array)
         return jax.device_put(np.concatenate([array, np.repeat(array[-1:], more, axis=0)]))
 
-    sides = (Segments(*map(longer, side)) for side in (by_row, by_col))
-    return Pattern(Packed(*sides, longer(mirror), longer(source)), shape, count, None)
+    rows, cols = (Segments(*map(longer, side)) for side in (by_row, by_col))
+    return Pattern(Packed(rows, cols, longer(mirror), longer(source)), shape, count, None)
 
 
 def padded_entries(pattern: Pattern, values: np.ndarray, weights: np.ndarray | None) -> Entries:

@@ -16,7 +16,7 @@ from jaxsvt._base.tree import float_leaves, select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.adjoint import Derivative
 from jaxsvt._solvers.engine.rooms import move, stepping_room
-from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.solution import Solution, Status
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._threshold import Search
 from jaxsvt._threshold.subspace import Room
@@ -33,8 +33,9 @@ class Algorithm(NamedTuple):
     resume: Callable[[Any, Any, Array], Any]
     derivative: Derivative  # The implicit one.
     patience: int = 0  # See `Loop`.
-    # Whether rounding lets a state that has passed its test be believed.
-    trusted: Callable[[Any, Problem], Array] | None = None
+    # Whether a state that has passed its test at this `tol` can be believed, and the status if not.
+    trusted: Callable[[Any, Problem, Array], Array] | None = None
+    doubt: Status = Status.PRECISION_LIMIT
     # Whether a state that has passed its test, at this `tol`, should still go on: until its error
     # is far lower, or for twice as many steps again.
     lingers: Callable[[Any, Problem, Array], Array] | None = None

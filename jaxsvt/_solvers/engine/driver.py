@@ -59,8 +59,8 @@ def _finish(
     bad = status == int(Status.BAD_INPUT)
     failed = bad | (status == int(Status.DIVERGED))
     if algorithm.trusted is not None:
-        blurred = ~algorithm.trusted(*lax.stop_gradient((state, problem)))
-        status = jnp.where(blurred & (status == 0), int(Status.PRECISION_LIMIT), status)
+        doubted = ~algorithm.trusted(*lax.stop_gradient((state, problem, tol)))
+        status = jnp.where(doubted & (status == 0), int(algorithm.doubt), status)
 
     x = with_columns(decompose(state.x, state.search.rank), limits[-1])
     model, offsets = state.beside()
@@ -118,17 +118,17 @@ def run(
     bad, *clean = _screen(problem, options, tol)
     if concrete(bad):
         raise ValueError("`problem` must hold finite values and at least one observation.")
-    inputs = (*clean, earlier)
-    working, settings, earlier = inputs if unrolled else lax.stop_gradient(inputs)
-    used = np.int32(0) if earlier is None else earlier.search.used
+    inputs: Any = (*clean, earlier)
+    working, settings, warm = inputs if unrolled else lax.stop_gradient(inputs)
+    used: Any = np.int32(0) if warm is None else warm.search.used
     traced = any(concrete(a) is None for a in (bad, max_steps, used))
     rooms = plan(problem, max_rank, method, traced)
     if (known := concrete(used)) is not None:
         rooms = [room for room in rooms if room.limit >= known or room.last]
 
-    state = start(algorithm, rooms[-1 if known is None else 0], working, settings, earlier)
+    state = start(algorithm, rooms[-1 if known is None else 0], working, settings, warm)
     first = begin(state, bad, max_steps, used)
-    current = None
+    current: Any = None
     limits: tuple[int, ...] = ()
     with reporting(progress, total) as report:
         for room in rooms:

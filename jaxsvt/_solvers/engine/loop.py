@@ -178,7 +178,8 @@ def in_slices(loop: Loop, run: Run, report: Report | None, problem: Problem, *li
     work = problem.storage * run.state.search.room.width
     stride = max(_FIRST_SLICE // work, 1)
     while (steps := concrete(run.steps)) is not None:
-        began, until = time.perf_counter(), np.int32(min(int(steps) + stride, MOST_STEPS))
+        until: Any = np.int32(min(int(steps) + stride, MOST_STEPS))
+        began = time.perf_counter()
         run = iterate(loop, run, until, report, problem, *limits)
         status = concrete(jax.block_until_ready(run.status))
         if report is not None:

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     DIVERGED = 3
     BAD_INPUT = 4
     PRECISION_LIMIT = 5
+    FITTED = 6
 
 
 _ADVICE = {
@@ -44,6 +45,10 @@ _ADVICE = {
     ),
     Status.RANK_LIMIT: (
         "A component above the threshold was cut off. Raise `max_rank`, or the penalty."
+    ),
+    Status.FITTED: (
+        "A rank that the data determine fits them to `tol`, but it is not the convex minimum. For "
+        "recovery it is the better answer. For the minimum, give `tau`."
     ),
     Status.DIVERGED: "The iteration blew up. Lower the step size `delta`, or leave it out.",
     Status.BAD_INPUT: (

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxsvt._base.arithmetic import divide, norm
 from jaxsvt._base.checks import forgiven, optional, parameter
 from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import Tree, select, static
@@ -30,6 +31,7 @@ from jaxsvt._solvers.steps.proximal import (
 from jaxsvt._threshold import probe, shrink
 
 Schedule = Callable[[Array], ArrayLike]
+_WEEDING = 200  # Steps. A component that keeps coming back for this long is the data's own.
 
 
 class ASVTState(State):
@@ -108,6 +110,29 @@ def _tuned(state: ASVTState, step: Step, accepted: Array, problem: Problem) -> A
     return state.tau * jnp.where(accepted & (search.rank < state.most) & ~search.cut, factor, 1)
 
 
+def _weeded(state: ASVTState) -> ASVTState:
+    """At first, refuse weak components that lie mostly in one row or column.
+
+    The sampling error of a heavy line, or the slow fit of a thin one, can pass the threshold. Its
+    component then fits that line's entries by itself, leaves its gaps wrong, and is never removed.
+    """
+    x, search = state.x, state.search
+    assert isinstance(x, LowRank)
+    fixed = lax.stop_gradient(x)
+    # On a short side, a random component puts a large share in some line too.
+    local = [jnp.square(f).max(0) > max(0.3, 24 / len(f)) for f in (fixed.u, fixed.v)]
+    gaps = state.scales.mean < 0.95 * state.scales.peak
+    weak = (x.s > 0) & (x.s < x.s[0] / 3)
+    weeds = (local[0] | local[1]) & weak & gaps & (state.count <= _WEEDING)
+    order = jnp.argsort(weeds, stable=True)
+    return state.replace(
+        x=LowRank(x.u[:, order], jnp.where(weeds, 0, x.s)[order], x.v[:, order]),
+        search=search.replace(rank=search.rank - jnp.sum(weeds, dtype=search.rank.dtype)),
+        tau=jnp.maximum(state.tau, jnp.max(jnp.where(weeds, fixed.s, 0)) / 2),
+        error=jnp.where(weeds.any(), jnp.maximum(state.error, 1), state.error),
+    )
+
+
 @jit
 def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
     """Move along the residual, keep the singular values above `tau`, and set the next `tau`."""
@@ -132,7 +157,7 @@ def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
     residual = jnp.where(accepted, scales.relative(scales.norm(step.residual)), state.residual)
     # Enough components fit any data, which is no recovery.
     error = jnp.where(step.search.rank > state.most, jnp.maximum(residual, 1), residual)
-    return state.replace(
+    new = state.replace(
         x=step.x,
         search=step.search,
         residual=residual,
@@ -143,6 +168,8 @@ def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
         momentum=momentum,
         y=y,
     )
+    tuned = state.schedule is None and y is None and isinstance(new.x, LowRank)
+    return _weeded(new) if tuned else new
 
 
 _ASVT = Algorithm(_start, asvt_step, _resume, at_fixed_rank)

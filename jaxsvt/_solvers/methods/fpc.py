@@ -39,7 +39,7 @@ def fpc_step(state: FPCState, problem: Problem) -> FPCState:
     return advance(state, problem)[0]
 
 
-def _trusted(state: FPCState, problem: Problem) -> Array:
+def _trusted(state: FPCState, problem: Problem, tol: Array) -> Array:
     misfit = state.residual * state.scales.size
     return is_sharp(state, problem) | is_recovered(state, problem, misfit, 16)
 

@@ -51,7 +51,7 @@ def _derivative(
     return penalised(answer, state, problem, options.mu, tol, options.model, state.carried)
 
 
-def _trusted(state: SolveState, problem: Problem) -> Array:
+def _trusted(state: SolveState, problem: Problem, tol: Array) -> Array:
     return is_sharp(state, problem) | is_recovered(
         state, problem, state.scales.norm(state.carried), 4
     )

@@ -20,7 +20,7 @@ from jaxsvt._solvers.derivatives.kkt import constrained
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
-from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.solution import Solution, Status
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.acceleration import Accelerated, Recovering
 from jaxsvt._solvers.steps.ascent import Paper, StepRule, SVTState
@@ -144,8 +144,16 @@ def _derivative(
     return constrained(answer, state, problem, tol, y=state.y, tau=tau, rho=1.0, cones=cones)
 
 
+def _is_minimum(state: SVTState, problem: Problem, tol: Array) -> Array:
+    """False if holding the rank has kept out a component that is above the threshold."""
+    if not isinstance(state.rule, Recovering):
+        return jnp.array(True)
+    excess = (state.search.nearest - 1) * state.tau * jnp.sqrt(state.scales.mean)
+    return state.scales.relative(excess) < tol
+
+
 _PAPER = Algorithm(_start, svt_step, _resume, _derivative)
-_GUARDED = _PAPER._replace(patience=1)
+_GUARDED = _PAPER._replace(patience=1, trusted=_is_minimum, doubt=Status.FITTED)
 
 
 def _options(
@@ -213,8 +221,9 @@ def svt(
     Args:
         problem: From `masked`, `entries` or `linear`.
         tau: The threshold. By default it follows the data, and is high enough for exact recovery.
-            If `delta` and `constraint` are left out too, a large matrix has also converged once a
-            rank with two observations per degree of freedom fits the data.
+            If `delta` and `constraint` are left out too, a large matrix stops once a rank with two
+            observations per degree of freedom fits the data: as `FITTED`, if that is not the
+            minimum.
         delta: The step size. If given, this is the paper's iteration, which is sure to converge
             below `2 / ‖A‖²`. If not, it accelerates and guards its step.
         constraint: `Equal`, `AtLeast`, `Box`, `Ball`, `SpectralBall`, `Convex`, or a tuple of them.

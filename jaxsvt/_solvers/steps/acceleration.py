@@ -80,7 +80,7 @@ class Recovering(Accelerated):
     """For when recovery, rather than a given `tau`, is the goal: hold a rank that is working.
 
     On a large, thin pattern the dual variable of some unlucky row can cross the threshold. That
-    component is zero in the answer, but so stiff that no long step survives it.
+    component is not in the matrix that was sampled, and so stiff that no long step survives it.
     """
 
     mark: Array

@@ -99,23 +99,18 @@ def test_pauses_do_not_change_the_steps(monkeypatch):
     np.testing.assert_array_equal(paused.x.dense(), whole.x.dense())
 
 
-def test_each_thread_hears_its_own_progress_and_nothing_compiles(capsys):
-    problem, compiled = jaxsvt.masked(DATA), []
+def test_each_thread_hears_its_own_progress_and_nothing_compiles(capsys, compiled):
+    problem = jaxsvt.masked(DATA)
     jaxsvt.alm(problem, progress=np.True_)
     assert "error" in capsys.readouterr().err
-
-    def listen(name, *_, **__):
-        compiled.extend([name] * ("backend_compile" in name))
-
+    compiled.clear()
     heard = {count: [] for count in (7, 11, 13)}
 
     def run(count):
         jaxsvt.alm(problem, max_steps=count, progress=lambda step, _: heard[count].append(step))
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
     threads = [threading.Thread(target=run, args=[count]) for count in heard]
     [thread.start() for thread in threads], [thread.join() for thread in threads]
-    jax.monitoring.unregister_event_duration_listener(listen)
     assert not compiled
     assert {k: sorted(v) for k, v in heard.items()} == {k: [*range(1, k + 1)] for k in heard}
 

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import nnls
 
 import jaxsvt
+from jaxsvt import Status
 from tests.reference import KINDS, SOLVERS, case, error, gaps, low_rank, soft
 
 
@@ -167,3 +168,38 @@ def test_fpca_recovers_beyond_the_convex_methods():
     c = case("masked", shape=(40, 40), rank=8, share=0.5)
     assert error(jaxsvt.fpca(c.problem, jax.random.key(0)), c.truth) < 1e-3
     assert error(jaxsvt.alm(c.problem, tol=1e-4), c.truth) > 1e-2
+
+
+@pytest.mark.parametrize(("seed", "status"), [(1, Status.CONVERGED), (0, Status.FITTED)])
+def test_default_svt_says_when_its_fit_is_not_the_minimum(seed, status):
+    """At the minimum, `x` is the dual variable thresholded with no limit on the rank."""
+    rng, n = np.random.default_rng(seed), 1000
+    u, v = rng.normal(size=(2, n, 3))
+    i, j = np.divmod(rng.choice(n * n, 24 * (2 * n - 3), replace=False), n)
+    problem = jaxsvt.entries(i, j, np.float32((u[i] * v[j]).sum(1)), (n, n))
+    found = jaxsvt.svt(problem)
+    spectrum = np.linalg.svd(problem.adjoint(found.state.y).dense(), compute_uv=False)
+    assert found.status == status and error(found, u @ v.T) < 2e-4
+    assert (np.sum(spectrum > found.state.tau) == 3) == bool(found.converged)
+
+
+def sampled(seed, rank, share, spread=1):
+    rng = np.random.default_rng(seed)
+    u, v = rng.normal(size=(2, 80, rank))
+    truth = u * np.geomspace(1, 1 / spread, rank) @ v.T
+    return truth, rng.random(truth.shape) < share
+
+
+@pytest.mark.parametrize("drawn", [(4, 3, 0.4, 30), (12, 1, 0.2), (13, 5, 0.35), (14, 10, 0.6)])
+def test_asvt_lets_no_line_have_a_component_of_its_own(drawn):
+    truth, mask = sampled(*drawn)
+    found = jaxsvt.asvt(jaxsvt.masked(np.float32(truth), mask))
+    assert found.converged and found.x.rank == drawn[1] and error(found, truth) < 1e-3
+
+
+def test_asvt_keeps_a_weak_component_that_is_truly_in_one_line():
+    truth, mask = sampled(0, 2, 0.6)
+    truth[5] += np.random.default_rng(1).normal(size=80)
+    mask[5] = True
+    found = jaxsvt.asvt(jaxsvt.masked(np.float32(truth), mask))
+    assert found.converged and found.x.rank == 3 and error(found, truth) < 1e-3

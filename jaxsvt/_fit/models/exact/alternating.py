@@ -141,7 +141,7 @@ class _Run(NamedTuple):
 
 @jit
 def _advance(
-    sides: BothWays, run: _Run, until: Array, figures: Array, pace: Pace
+    sides: BothWays, run: _Run, until: Any, figures: Any, pace: Pace
 ) -> tuple[_Run, Array, Array]:
     """The run at its end or after sweep `until`, its residual, and the squared norm of that."""
     squares, spare, goal = figures

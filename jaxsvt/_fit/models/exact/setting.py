@@ -20,7 +20,7 @@ _SMALL = 2**18
 
 
 @jit
-def _survey(problem: Sampled, shape: Array) -> tuple[BothWays, Array]:
+def _survey(problem: Sampled, shape: Any) -> tuple[BothWays, Array]:
     scales = problem.scales()
     problem = problem.with_b(problem.b * (1 / scales.unit))
 
