@@ -4,7 +4,7 @@ PYTHON ?= $(shell for p in python3 python python3.14 python3.13 python3.12 pytho
 	$$p -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint notebooks
+.PHONY: demo test test-long test-floors lint notebooks
 
 demo: .venv/.has-demo
 	$(BIN)/python -m jaxsvt
@@ -14,6 +14,13 @@ test-long: MARKS = long
 test test-long: .venv/.has-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(MARKS)" --ignore tests/as_users
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(MARKS)" --optimised tests/as_users
+
+# Each `name>=version` in the dependencies and extras is installed at just that version.
+test-floors:
+	$(PYTHON) -m venv --clear .venv-floors
+	sed '1,/^\[project\]/d' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | tr '>' '=' > .venv-floors/pins.txt
+	.venv-floors/bin/python -m pip install --quiet --constraint .venv-floors/pins.txt --editable ".[test]"
+	.venv-floors/bin/python -m pytest -n 2 --dist worksteal -m "not long" $(TESTS)
 
 lint: .venv/.has-dev
 	$(BIN)/python -m ruff check .

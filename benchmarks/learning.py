@@ -24,7 +24,7 @@ STEPS = 20
 CASES = {
     "smoking_block": ({}, np.geomspace(0.5, 300, 29), 100.0),
     "smoking_staggered": ({}, np.geomspace(0.5, 300, 29), 100.0),
-    "ratings": (dict(offsets=True, offset_penalty=3.0), np.geomspace(9, 36, 7), 36.0),
+    "ratings": (dict(offsets=True, offset_penalty=3.0), np.geomspace(9, 36, 7), 22.0),
 }
 
 

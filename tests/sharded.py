@@ -90,7 +90,7 @@ def on_four_devices():
     batch = split(explicit, *map(np.stack, zip(*map(table, range(4)), strict=True)))
     found["solve batch"] = run(summed(batched("solve")), *batch)
     apart = jax.shard_map(
-        batched("svt"), mesh=explicit, out_specs=PartitionSpec("rows"), check_vma=False
+        batched("svt"), mesh=explicit, out_specs=PartitionSpec("rows")
     )
     found["svt batch"] = run(summed(apart), *batch)
     return found
