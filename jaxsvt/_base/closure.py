@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxsvt._base.checks import is_traced
+from jaxsvt._base.loops import alike, varying
 from jaxsvt._base.tree import Tree, static
 
 T = TypeVar("T")
@@ -106,6 +107,25 @@ def _evaluate(jaxpr: Any, constants: Any, *inputs: Array) -> Any:
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
 
 
+def _evaluate_anew(jaxpr: Any, constants: Any, *inputs: Array) -> list[Any]:
+    """Inside `shard_map` a jaxpr says which of its values vary over the devices. Now others do."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [a.val if isinstance(a, core.Literal) else known[a] for a in atoms]
+
+    for equation in jaxpr.eqns:
+        primitive, found = equation.primitive, read(equation.invars)
+        if inner := primitive.name == "jit" and equation.params["jaxpr"]:
+            found = _evaluate_anew(inner.jaxpr, inner.consts, *found)
+        elif primitive.name != "pvary":
+            with equation.ctx.manager:
+                out = primitive.bind(*alike(found), **primitive.get_bind_params(equation.params))
+            found = out if primitive.multiple_results else [out]
+        known.update(zip(equation.outvars, found, strict=True))
+    return read(jaxpr.outvars)
+
+
 def _bytes(value: Any) -> bytes:
     if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
@@ -124,7 +144,8 @@ class Closure(Tree):
                 "This was pickled without its function. Call the solver as before, with it as "
                 "`init`; `max_steps=0` takes no step."
             )
-        return _evaluate(self.program.jaxpr, self.constants, x)[0]
+        run = _evaluate_anew if varying((self.constants, x)) else _evaluate
+        return run(self.program.jaxpr, self.constants, x)[0]
 
 
 def reattached(stored: T, fresh: Any) -> T:

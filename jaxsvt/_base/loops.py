@@ -4,26 +4,33 @@ A loop's carry must keep its type. A constant that starts one is not yet on the 
 `shard_map` is the same on every device, so it is first given the type of the data beside it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
 
 
+def varying(tree: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which any leaf may differ."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = (jax.typeof(a) for a in jax.tree.leaves(tree) if isinstance(a, jax.core.Tracer))
+    return frozenset().union(*(t.manual_axis_type.varying for t in types))
+
+
 def alike(tree: T, beside: Any = ()) -> T:
     """Inside `shard_map`, let all leaves vary over each axis that any does, or any `beside`."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not (axes := varying((tree, beside))):
         return tree
-    leaves = (a for a in jax.tree.leaves((tree, beside)) if isinstance(a, jax.core.Tracer))
-    marks = (lax.full_like(a, False, bool, ()) for a in leaves)
-    varying = functools.reduce(jnp.logical_or, marks, jnp.array(False))
-    return jax.tree.map(lambda a: lax.select(varying, a, a), tree)
+
+    def cast(a: Any) -> Any:
+        return lax.pcast(a, tuple(sorted(axes - varying(a), key=str)), to="varying")
+
+    return jax.tree.map(cast, tree)
 
 
 def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:

@@ -98,7 +98,7 @@ def jit(fn: F, **keywords: Any) -> F:
     @functools.wraps(fn)
     def traced(*args: Any, **kwargs: Any) -> Any:
         if not _NESTED.get():
-            shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((args, kwargs)))
+            shapes = (a.shape for a in jax.tree.leaves((args, kwargs)) if isinstance(a, jax.Array))
             _LEDGER.enter(hash((fn, *shapes)))
         outer = _NESTED.set(True)
         try:

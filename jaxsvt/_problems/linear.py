@@ -50,9 +50,8 @@ class Linear(Problem):
         return self.fn(matrix)
 
     def lift(self, y: Array) -> Array:
-        return jax.vjp(self.fn, alike(jnp.zeros(self.shape, self.dtype), self))[1](alike(y, self))[
-            0
-        ]
+        zero, y = alike((jnp.zeros(self.shape, self.dtype), y), self)
+        return jax.vjp(self.fn, zero)[1](y)[0]
 
     def lower(self, z: Array) -> Array:
         return self.fn(z)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps
-from jaxsvt._base.loops import while_loop
+from jaxsvt._base.loops import alike, while_loop
 from jaxsvt._base.lowrank import LowRank, balanced
 from jaxsvt._base.programs import jit
 from jaxsvt._base.tangents import differentiate_as
@@ -38,7 +38,7 @@ def _refit(
     given: LowRank, before: Array, scales: Scales, problem: Problem
 ) -> tuple[LowRank, Array]:
     """Minimise `‖A(U diag(s) Vᵀ) - b‖` over `s >= 0`, by an active-set method."""
-    scales = lax.stop_gradient(scales)
+    scales, problem = lax.stop_gradient(scales), alike(problem, given)
     x = _with_own_vectors(given, scales.unit)
     problem = problem.with_b(jnp.where(jnp.isfinite(problem.b), problem.b, 0))
     tol = jnp.asarray(eps(problem.dtype) ** 0.8, problem.dtype)

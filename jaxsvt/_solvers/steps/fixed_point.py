@@ -105,8 +105,10 @@ def _past_rounding(
     drift = jnp.where((drift <= floor / 3000) | (error == 0), 0, jnp.minimum(error, drift))
     error = jnp.where(quiet & (state.lull.steps >= 8), drift, error)
     # No number of steps finds a penalty that the data's own rounding blurs. Any fit of this rank
-    # then passes for the least, which is harmless only if there is just one.
-    blurred = jnp.where(determined(step.search.rank, state.scales, problem), 0, floor)
+    # then passes for the least, which is harmless only if there is just one. If not, a long lull
+    # ends the run, and its status says that the precision is the limit.
+    done = determined(step.search.rank, state.scales, problem) | state.lull.is_longest
+    blurred = jnp.where(done, 0, floor)
     return lull, jnp.where(quiet & ~is_sharp(state, problem), blurred, error)
 
 

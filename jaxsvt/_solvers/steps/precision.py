@@ -14,7 +14,7 @@ from jaxsvt._solvers.steps.continuation import Penalised, least_penalty
 from jaxsvt._solvers.steps.proximal import weakest
 from jaxsvt._threshold.subspace import resolvable
 
-_FIRST_SPAN = 16
+_FIRST_SPAN, _LAST_SPAN = 16, 512
 
 
 def is_sharp(state: Penalised, problem: Problem) -> Array:
@@ -75,11 +75,15 @@ class Lull(Tree):
         """By now it is rounding that turns the steps, so momentum should not restart."""
         return self.span > _FIRST_SPAN
 
+    @property
+    def is_longest(self) -> Array:
+        return self.span >= _LAST_SPAN
+
     def after(self, x: Factored, beta: Array, quiet: Array, unit: Array) -> tuple["Lull", Array]:
         """The lull with one more step, and the mean length of its steps."""
         x, speed = lax.stop_gradient(x), 1 + beta * self.speed
         longer = self.replace(steps=self.steps + 1, reach=self.reach + speed, speed=speed)
         length = divide(distance(x, self.anchor, unit), longer.reach)
         fresh = Lull.at(x, 0 * speed).replace(speed=speed)
-        again = fresh.replace(span=jnp.minimum(2 * self.span, 512))
+        again = fresh.replace(span=jnp.minimum(2 * self.span, _LAST_SPAN))
         return select(quiet, select(longer.steps >= self.span, again, longer), fresh), length

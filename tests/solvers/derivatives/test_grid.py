@@ -23,7 +23,9 @@ SOLVERS = {
     "svt": lambda p, a: jaxsvt.svt(p, tau=a),
     "bregman": lambda p, a: jaxsvt.bregman(p, mu=a),
     "alm": lambda p, a: jaxsvt.alm(p, mu=a),
-    "asvt": lambda p, a: jaxsvt.asvt(p, schedule=lambda k: a * 0.9**k),
+    "asvt": lambda p, a: jaxsvt.asvt(
+        p, schedule=lambda k: a * 0.9 ** k.astype(jax.numpy.result_type(a))
+    ),
     "fpca": lambda p, a: jaxsvt.fpca(p, KEY, mu=a),
     "at least": lambda p, a: jaxsvt.svt(p, tau=a, constraint=AtLeast()),
     "box": under(Box),
