@@ -14,6 +14,7 @@ from jaxsvt._solvers.methods.bregman import bregman, bregman_init, bregman_step
 from jaxsvt._solvers.methods.certificate import duality_gap
 from jaxsvt._solvers.methods.fpc import fpc, fpc_init, fpc_step
 from jaxsvt._solvers.methods.fpca import fpca, fpca_init, fpca_step
+from jaxsvt._solvers.methods.rpca import rpca, rpca_init, rpca_step
 from jaxsvt._solvers.methods.solve import solve
 from jaxsvt._solvers.methods.svt import cone_init, cone_step, svt, svt_init, svt_step
 from jaxsvt._threshold import hard_threshold, nuclear_norm, soft_threshold
@@ -57,6 +58,9 @@ __all__ = [
     "nuclear_prox",
     "project_orthant",
     "project_second_order_cone",
+    "rpca",
+    "rpca_init",
+    "rpca_step",
     "soft_threshold",
     "solve",
     "svt",

@@ -14,7 +14,12 @@ from jaxsvt._base.stored import Stored
 T = TypeVar("T")
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def static() -> Any:
+    """Mark a field as part of the tree's structure rather than a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 class Tree(Stored):
     """Base class that makes its subclasses frozen dataclasses and registered pytrees.
 
@@ -40,11 +45,6 @@ class Tree(Stored):
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     _replace = replace
-
-
-def static() -> Any:
-    """Mark a field as part of the tree's structure rather than a leaf."""
-    return dataclasses.field(metadata={"static": True})
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

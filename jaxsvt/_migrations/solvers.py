@@ -57,7 +57,7 @@ def _scales(fields: Fields) -> Fields:
 
 @upgrade(1, solution.Solution)
 def _solution(fields: Fields) -> Fields:
-    return fields | {"_widest": None}
+    return fields | {"outliers": None, "_widest": None}
 
 
 @upgrade(1, ascent.SVTState)

@@ -116,6 +116,22 @@ class Problem(Tree, abc.ABC):
     def apply_dense(self, matrix: Array) -> Array:
         """`A(matrix)` for a dense matrix."""
 
+    @abc.abstractmethod
+    def root_weights(self) -> Array:
+        """`√w`, laid out like `b`."""
+
+    @abc.abstractmethod
+    def reweighed(self, factor: Array) -> Self:
+        """With each observation, and what `A` gives for it, multiplied by its `factor`."""
+
+    def as_given(self, values: Array) -> Array:
+        """An array laid out like `b`, in the layout that the user's values had."""
+        return values
+
+    def laid_out(self, values: Array) -> Array:
+        """The inverse of `as_given`."""
+        return values
+
     @property
     def storage(self) -> int:
         """How many numbers the problem takes anyway; working memory is held in proportion."""
@@ -138,6 +154,12 @@ class Sampled(Problem):
     @abc.abstractmethod
     def transposed(self) -> Self:
         """The same observations of `X.T`, for a method that treats rows and columns in turn."""
+
+    def root_weights(self) -> Array:
+        return self.root
+
+    def reweighed(self, factor: Array) -> Self:
+        return self.replace(b=factor * self.b, root=factor * self.root)
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
         weights = jnp.square(self.root)

@@ -68,6 +68,14 @@ class Entries(Sampled):
         out[places] = values
         return out[:-1]
 
+    def as_given(self, values: Array) -> Array:
+        pattern = self.pattern
+        own = pattern.packed.source, values
+        return on_shards(pattern.mesh, kernels.collect, own, size=pattern.count)
+
+    def laid_out(self, values: Array) -> Array:
+        return self.pattern.spread(values)
+
     def triplets(self) -> Triplets:
         (owner, other), _, _, source = jax.tree.map(np.asarray, self.pattern.packed)
         filled = source >= 0

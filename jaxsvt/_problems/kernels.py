@@ -74,6 +74,11 @@ def lay_out(source: Array, values: Array) -> Array:
     return jnp.where(source >= 0, take(values, jnp.maximum(source, 0)), 0)
 
 
+def collect(source: Array, values: Array, size: int) -> Array:
+    """The inverse of `lay_out`."""
+    return jax.ops.segment_sum(values.ravel(), source.ravel(), size)
+
+
 def row_sums(side: Segments, values: Array, size: int) -> Array:
     return jax.ops.segment_sum(values.sum(1), side.owner, size, indices_are_sorted=True)
 

@@ -56,6 +56,13 @@ class Linear(Problem):
     def lower(self, z: Array) -> Array:
         return self.fn(z)
 
+    def root_weights(self) -> Array:
+        return jnp.ones_like(self.b)
+
+    def reweighed(self, factor: Array) -> "Linear":
+        fn = close(lambda x: factor * self.fn(x), self.shape, self.dtype)
+        return self.replace(b=factor * self.b, fn=fn)
+
     def _spectrum(self) -> tuple[Array, Array, Array]:
         def power(z: Array, _: None) -> tuple[Array, Array]:
             z = self.lift(self.fn(z))

@@ -43,6 +43,7 @@ def debugging_aids():
         ("svt", measured, ()),
         ("bregman", dense, ()),
         ("alm", dense, ()),
+        ("rpca", sparse, ()),
         ("asvt", dense, ()),
         ("fpca", dense, (KEY,)),
     ],
@@ -66,6 +67,7 @@ def test_each_solver_recovers(name, build, arguments):
         ("bregman", ()),
         ("asvt", ()),
         ("alm", ()),
+        ("rpca", ()),
     ],
 )
 def test_each_step_recovers_in_a_loop_of_the_users_own(name, arguments):

@@ -3,10 +3,12 @@
 Shapes are few, because each is compiled. Everything else varies.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -170,3 +172,32 @@ def test_a_converged_recovery_is_feasible_and_has_a_multiplier(name):
 
     check()
     assert np.mean(outcomes) >= 0.6
+
+
+@given(data=problems((6, 6), lowest=0.01), share=st.floats(0.02, 2))
+def test_a_huber_fit_meets_the_optimality_conditions(data, share):
+    delta = share * np.abs(data.values).max()
+    solution = jaxsvt.solve(
+        data.masked(), data.mu, loss=partial(optax.huber_loss, delta=np.array([delta]))
+    )
+    assert solution.converged
+    x = np.asarray(solution.x.dense())
+    subgradient = data.weights * np.clip(data.values - x, -delta, delta) / data.mu
+    assert norm(subgradient, 2) <= 1 + 1e-6
+    assert abs(np.vdot(subgradient, x) - norm(x, "nuc")) <= 1e-6 * norm(x, "nuc")
+
+
+def test_a_converged_split_has_a_multiplier_that_closes_the_gap():
+    outcomes = []
+
+    @given(data=problems((6, 6)), lam=st.floats(0.05, 2))
+    def check(data, lam):
+        solution, root = jaxsvt.rpca(data.masked(), lam=lam), data.weights**0.5
+        outcomes.append(bool(solution.converged))
+        if solution.converged:
+            x, y = np.asarray(solution.x.dense()), np.clip(solution.state.y, -lam, lam)
+            primal = norm(x, "nuc") + lam * np.abs(root * (data.values - x)).sum()
+            assert np.vdot(root * y, data.values) / max(norm(root * y, 2), 1) >= (1 - 1e-5) * primal
+
+    check()
+    assert np.mean(outcomes) >= 0.9

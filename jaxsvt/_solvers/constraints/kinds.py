@@ -53,6 +53,16 @@ class Equal(Constraint):
     """`A(X) = b`."""
 
 
+class EqualElsewhere(Constraint):
+    """`A(X) = b` where `signs` is zero. The other residuals have those signs, and pay a `price`."""
+
+    signs: Array
+    price: Array
+
+    def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
+        return jnp.where(self.signs == 0, y, self.price * self.signs)
+
+
 class AtLeast(Constraint):
     """`A(X) >= b`."""
 

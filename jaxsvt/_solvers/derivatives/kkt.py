@@ -66,25 +66,33 @@ def constrained(
     tau: Array,
     rho: float = 0.0,
     cones: Cones | None = None,
+    exact: Problem | None = None,
 ) -> Answer:
     """Derivatives of a minimum of `tau‖X‖_* + ½ rho ‖X‖²`, by default subject to `A(X) = b`.
 
     If equations alone pin the answer down, most changes of the data cannot be followed at this
-    rank. The derivative is then that of the least-squares fit.
+    rank. The derivative is then that of the least-squares fit. `exact` holds the equations, if only
+    some of the observations are such.
     """
     x, bounds = answer.x, cones or Cones((Equal(),), (jnp.ones_like(tau),), "svd")
+
+    if exact is None:
+        exact = problem if bounds.is_equality else None
+    else:
+        state = state.replace(scales=lax.stop_gradient(exact.scales()))
 
     def general(x: LowRank) -> LowRank:
         return _stationary(x, y, tau, rho, bounds, state.scales, problem)
 
     def fit(x: LowRank) -> LowRank:
-        return penalised(Answer(x), state, problem, 0 * tol, tol).x
+        assert exact is not None
+        return penalised(Answer(x), state, exact, 0 * tol, tol).x
 
     # A component below the error is on its way out, and would make the system near singular.
     faint = x.s <= jnp.minimum(jnp.clip(2 * state.error, tol / 30, tol), 1e-4) * x.s[0]
     clear = x.replace(s=jnp.where(faint, 0, x.s))
-    if bounds.is_equality:
-        pinned = isolated(clear, state.scales, problem)
+    if exact is not None:
+        pinned = isolated(clear, state.scales, exact)
         clear = choose(pinned.astype(jnp.int32), [general, fit], clear)
     else:
         clear = general(clear)

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, eps, matmul, pseudorandom
+from jaxsvt._base.arithmetic import divide, eps, matmul, pseudorandom, sqrt
 from jaxsvt._base.lowrank import LowRank, Product, balanced
 from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import add_scaled, scale
@@ -18,9 +18,12 @@ from jaxsvt._solvers.derivatives.hessian import Chart, Hessian, Unknowns
 from jaxsvt._solvers.derivatives.krylov import shortest_solution
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.batching import in_chunks
+from jaxsvt._solvers.engine.loss import Loss
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._threshold.derivative import Pair, carry_by_factors, implicit, untwist
+
+_TINY = 1e-10  # Stands for the curvature of a loss that has none anywhere.
 
 
 def factored_gradient(
@@ -47,17 +50,27 @@ def penalised(
     tol: Array,
     model: OffsetModel = NO_OFFSETS,
     residual: Array | None = None,
+    loss: Loss | None = None,
 ) -> Answer:
     """Derivatives of a minimum of `mu‖X‖_* + ½‖A(X) - b‖²`; at `mu = 0`, of a fixed-rank fit.
 
     Give the `residual` if the solver knows it better than a subtraction from the data does.
+    Under a `loss`, that is minus its slope.
     """
-    x, scales, unit = answer.x, state.scales, state.scales.unit
+    x, scales, squares, root = answer.x, state.scales, lax.stop_gradient(problem), None
+    if loss is not None:
+        # The Hessian is that of a least-squares fit, weighted by the loss's curvature.
+        local = lax.stop_gradient(loss).near(model.observe(squares, x, answer.offsets), squares)
+        root = sqrt(local.curvature + eps(mu.dtype) * jnp.max(local.curvature, initial=_TINY))
+        squares = squares.reweighed(root).with_b(root * local.seen)
+        scales = squares.scales()
+    unit = scales.unit
     b, mu, keep = problem.b * (1 / unit), mu * (1 / unit), jnp.sign(x.s)
     start = (*balanced(x, unit), scale(1 / unit, answer.offsets))
 
     def misfit(unknowns: Unknowns) -> Array:
-        return b - model.observe(problem, Product(*unknowns[:2]), unknowns[2])
+        seen = model.observe(problem, Product(*unknowns[:2]), unknowns[2])
+        return b - seen if loss is None else loss.residual(seen * unit, problem) * (1 / unit)
 
     formed = lax.stop_gradient(misfit(start))
     known = formed if residual is None else residual * (1 / unit)
@@ -74,7 +87,8 @@ def penalised(
         held = add_scaled(gradient[:2], scales.mean / 2, stiffening((left, right), start[:2]))
         return held[0], held[1], model.gradient(problem, offsets, r)
 
-    hessian = lax.stop_gradient(Hessian(Chart.at(x, unit), problem, model, known, mu, scales.mean))
+    pull = known if root is None else known / root
+    hessian = lax.stop_gradient(Hessian(Chart.at(x, unit), squares, model, pull, mu, scales.mean))
 
     def solve(_: Any, rhs: Unknowns) -> Unknowns:
         invert = in_chunks(Hessian.invert, problem.storage)

@@ -50,7 +50,9 @@ _ADVICE = {
         "A rank that the data determine fits them to `tol`, but it is not the convex minimum. For "
         "recovery it is the better answer. For the minimum, give `tau`."
     ),
-    Status.DIVERGED: "The iteration blew up. Lower the step size `delta`, or leave it out.",
+    Status.DIVERGED: (
+        "The iteration blew up, or `loss` gave NaN. Lower any step size `delta`, or leave it out."
+    ),
     Status.BAD_INPUT: (
         "An observed value is not finite, nothing is observed, or a weight or parameter is "
         "negative. Call outside `jit` and `vmap` for an error that names the cause."
@@ -77,6 +79,7 @@ class Solution(Tree):
         residual: `‖b - A(x)‖ / ‖b‖`.
         status: A `Status` code.
         state: The method's last state. Pass it, or the whole solution, as `init` to resume.
+        outliers: From `rpca`, its sparse part. Otherwise None.
     """
 
     x: LowRank
@@ -84,6 +87,7 @@ class Solution(Tree):
     residual: Float[Array, ""]
     status: Int[Array, ""]
     state: State
+    outliers: Array | None = None
     _widest: Room | None = None  # The room that a trace would have ended in, if this is narrower.
 
     def _leaves(self) -> dict[str, Any]:
@@ -91,7 +95,8 @@ class Solution(Tree):
         leaves = dict(vars(self))
         if room := leaves.pop("_widest"):
             leaves["x"], leaves["state"] = _widened(self.x, self.state, room)
-        return {name: leaves[name] for name in ("x", "steps", "residual", "status", "state")}
+        names = "x", "steps", "residual", "status", "state", "outliers"
+        return {name: leaves[name] for name in names}
 
     @property
     def offsets(self) -> Offsets:

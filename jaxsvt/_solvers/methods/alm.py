@@ -4,7 +4,7 @@ Eliminating their `E` leaves `X ← D_{δ/μ}(X + δ A*(r + y/μ))` and `y ← y
 is their iteration, and with `δ = 1/‖A‖²` it serves every linear problem.
 """
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,6 +28,7 @@ from jaxsvt._solvers.steps.proximal import first_step_size, optimality, proximal
 from jaxsvt._threshold import probe
 
 _GUARD, _LIMITS = Guard(failed=1.0, strained=0.7, measured=True), (2.0, 1.1, 0.0)
+S = TypeVar("S", bound="ALMState")
 
 
 class ALMState(State):
@@ -39,7 +40,7 @@ class ALMState(State):
     guarded: bool = static()  # Whether `delta` starts long and is cut when it proves too long.
 
 
-def _start(problem: Problem, mu: Array | None, blank: State) -> ALMState:
+def start(problem: Problem, mu: Array | None, blank: State) -> ALMState:
     scales = blank.scales
     top, search = probe(problem.adjoint(problem.b), blank.search)
     guarded, delta = mu is None, divide(1, scales.peak)
@@ -56,36 +57,42 @@ def _resume(fresh: ALMState, earlier: ALMState, same: Array) -> ALMState:
     )
 
 
-@jit
-def alm_step(state: ALMState, problem: Problem) -> ALMState:
-    """Threshold at `delta / mu`, then move the multiplier along the residual."""
+def advance(state: S, problem: Problem) -> tuple[S, Array]:
+    """One step, and how far it is from optimal, apart from the constraint."""
     scales, mu, delta = state.scales, state.mu, state.delta
     before = problem.b - problem.apply(state.x)
     push = before + state.y / mu
     step = proximal_step(problem, scales, state.x, push, delta, delta / mu, state.search)
     residual = scales.relative(scales.norm(step.residual))
     error, floor = optimality(step, delta, 1 / mu, scales)
+    dual = lax.stop_gradient(error - floor)
     new = state.replace(
         x=step.x,
         search=step.search,
         y=state.y + mu * step.residual,
         residual=residual,
-        error=lax.stop_gradient(jnp.maximum(residual, error - floor)),
+        error=jnp.maximum(lax.stop_gradient(residual), dual),
     )
     if not state.guarded:
-        return new
+        return new, dual
     safe = divide(1, scales.peak)
     strain = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
     signs = by_strain(strain, delta, safe, _LIMITS)
     new = select(signs.failed, state.replace(error=jnp.ones_like(error)), new)
-    return new.replace(delta=_GUARD.adjust(delta, signs, safe, delta))
+    return new.replace(delta=_GUARD.adjust(delta, signs, safe, delta)), dual
+
+
+@jit
+def alm_step(state: ALMState, problem: Problem) -> ALMState:
+    """Threshold at `delta / mu`, then move the multiplier along the residual."""
+    return advance(state, problem)[0]
 
 
 def _derivative(answer: Answer, state: ALMState, problem: Problem, _: Any, tol: Array) -> Answer:
     return constrained(answer, state, problem, tol, y=state.y, tau=jnp.ones_like(tol))
 
 
-_ALM = Algorithm(_start, alm_step, _resume, _derivative)
+_ALM = Algorithm(start, alm_step, _resume, _derivative)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:

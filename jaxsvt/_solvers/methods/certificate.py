@@ -18,10 +18,12 @@ from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods.alm import ALMState
 from jaxsvt._solvers.methods.bregman import BregmanState
+from jaxsvt._solvers.methods.rpca import RPCAState
 from jaxsvt._solvers.steps.ascent import SVTState
 from jaxsvt._solvers.steps.continuation import Penalised
 from jaxsvt._solvers.steps.descent import SolveState
 from jaxsvt._solvers.steps.fixed_point import FPCState
+from jaxsvt._solvers.steps.newton import NewtonState
 from jaxsvt._threshold import Search, probe, shrink
 from jaxsvt._threshold.subspace import decompose
 
@@ -81,8 +83,14 @@ def _of_penalised(
 @jit
 def _certify(x: LowRank, state: State, problem: Problem) -> Certificate:
     residual = problem.b - problem.apply(x)
+    if isinstance(state, NewtonState):
+        raise ValueError("`solution` has no known dual: that needs the conjugate of its `loss`.")
     if isinstance(state, SVTState):
         primal, dual, violation = _of_svt(x, state, residual, problem)
+    elif isinstance(state, RPCAState):
+        y = jnp.clip(state.y, -state.lam, state.lam)
+        primal, violation = x.s.sum() + state.lam * jnp.abs(residual).sum(), 0 * state.lam
+        dual = jnp.sum(problem.b * y) / jnp.maximum(_top(problem.adjoint(y), state.search), 1)
     elif isinstance(state, ALMState | BregmanState):
         y = state.y if isinstance(state, ALMState) else state.shift
         primal, violation = x.s.sum(), state.scales.norm(residual)
@@ -97,7 +105,7 @@ def _certify(x: LowRank, state: State, problem: Problem) -> Certificate:
 
 
 def duality_gap(solution: Solution, problem: Problem) -> Certificate:
-    """Certify a solution of `solve`, `fpc`, `svt`, `bregman` or `alm`.
+    """Certify a solution of `solve`, `fpc`, `svt`, `bregman`, `alm` or `rpca`.
 
     On matrices above 64 x 64 the spectrum behind the bound comes from 40 block power steps. With
     offsets the bound holds once they are fitted, and `violation` is the gradient left in them.

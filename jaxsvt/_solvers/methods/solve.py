@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,12 +15,14 @@ from jaxsvt._solvers.derivatives.penalised import penalised
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem
 from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.loss import Loss, LossFunction
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel
 from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods.fpc import fpc
 from jaxsvt._solvers.steps.continuation import first_stage, resume_stage
 from jaxsvt._solvers.steps.descent import SolveState, descent_step
+from jaxsvt._solvers.steps.newton import NewtonState, damped, first_radius, newton_step
 from jaxsvt._solvers.steps.precision import is_recovered, is_sharp
 from jaxsvt._solvers.steps.proximal import first_step_size
 
@@ -30,6 +33,7 @@ class _SolveOptions(NamedTuple):
     mu: Array
     tol: Array
     model: OffsetModel
+    loss: Loss | None
 
 
 def _start(problem: Problem, options: _SolveOptions, blank: State) -> SolveState:
@@ -48,7 +52,8 @@ def _resume(fresh: SolveState, earlier: SolveState, same: Array) -> SolveState:
 def _derivative(
     answer: Answer, state: SolveState, problem: Problem, options: _SolveOptions, tol: Array
 ) -> Answer:
-    return penalised(answer, state, problem, options.mu, tol, options.model, state.carried)
+    mu, _, model, loss = options
+    return penalised(answer, state, problem, mu, tol, model, state.carried, loss)
 
 
 def _trusted(state: SolveState, problem: Problem, tol: Array) -> Array:
@@ -58,6 +63,31 @@ def _trusted(state: SolveState, problem: Problem, tol: Array) -> Array:
 
 
 _SOLVE = Algorithm(_start, descent_step, _resume, _derivative, patience=2, trusted=_trusted)
+
+
+def _start_with_loss(problem: Problem, options: _SolveOptions, blank: State) -> NewtonState:
+    assert options.loss is not None
+    local, radius = options.loss.near(problem.apply(blank.x), problem), first_radius(problem)
+    squares, _ = local.squares(problem, damped(local, radius, problem))
+    state = _start(squares, options, blank.replace(scales=squares.scales()))
+    # The model's own mean could be far too long a step.
+    state = state.replace(scales=blank.scales, offsets=optax.tree.zeros_like(state.offsets))
+    return NewtonState(**vars(state), loss=options.loss, radius=radius)
+
+
+def _resume_with_loss(fresh: NewtonState, earlier: NewtonState, same: Array) -> SolveState:
+    return _resume(fresh, earlier.replace(loss=fresh.loss), same)
+
+
+def _trusted_with_loss(state: NewtonState, problem: Problem, tol: Array) -> Array:
+    local = state.near(problem)
+    squares, residual = local.squares(problem, damped(local, state.radius, problem))
+    return _trusted(state.replace(scales=squares.scales(), carried=residual), squares, tol)
+
+
+_WITH_LOSS = _SOLVE._replace(
+    start=_start_with_loss, step=newton_step, resume=_resume_with_loss, trusted=_trusted_with_loss
+)
 
 
 def _model(offsets: Any, penalty: ArrayLike, problem: Problem) -> OffsetModel:
@@ -73,6 +103,7 @@ def solve(
     *,
     offsets: bool | Literal["rows", "columns"] = False,
     offset_penalty: ArrayLike = 0.0,
+    loss: LossFunction | None = None,
     tol: ArrayLike | None = None,
     max_steps: int = 1000,
     max_rank: int | None = None,
@@ -91,6 +122,8 @@ def solve(
         offsets: True, `"rows"` or `"columns"` fits `X = L + mean + a[:, None] + c`, where only `L`
             pays `mu`. `.x` is the whole of `X`, and `.offsets` is `(mean, a, c)`.
         offset_penalty: The offsets pay `½ offset_penalty (‖a‖² + ‖c‖²)`. The mean is free.
+        loss: A smooth, convex, elementwise `loss(prediction, target)`, such as `optax.huber_loss`.
+            Its weighted sum replaces the square. Derivatives reach the arrays that it closes over.
         tol: Converged means that the optimality conditions hold to this share of `mu`, or to
             rounding error. By default 1e-5 in float32 and 1e-8 in float64. Zero runs every step.
         max_steps: The most steps to take.
@@ -109,15 +142,17 @@ def solve(
         (True, 6.0)
     """
     check_problem(problem)
-    model = _model(offsets, offset_penalty, problem)
+    model, loss = _model(offsets, offset_penalty, problem), None if loss is optax.l2_loss else loss
     shared: dict[str, Any] = dict(max_steps=max_steps, max_rank=max_rank, init=init, grad=grad)
     shared |= dict(progress=progress, method=method)
     if grad == "unrolled" or method == "newton":
-        if any(model.sides):
-            raise ValueError('`offsets` go with neither `grad="unrolled"` nor `method="newton"`.')
+        if any(model.sides) or loss is not None:
+            name = "`offsets` go" if loss is None else "`loss` goes"
+            raise ValueError(f'{name} with neither `grad="unrolled"` nor `method="newton"`.')
         return fpc(problem, mu, tol=tol, **shared)
     if tol is None:
         tol = 1e-8 if problem.dtype == jnp.float64 else 1e-5
     mu = parameter(mu, "mu", problem.dtype, beside=problem.b)
-    options = _SolveOptions(mu, parameter(tol, "tol", problem.dtype), model)
-    return run(_SOLVE, problem, options, tol=tol, **shared)
+    bound = None if loss is None else Loss.of(loss, problem)
+    options = _SolveOptions(mu, parameter(tol, "tol", problem.dtype), model, bound)
+    return run(_SOLVE if loss is None else _WITH_LOSS, problem, options, tol=tol, **shared)

@@ -5,7 +5,7 @@ and drops components. Only the convex minimum is a fixed point of both, so they 
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,6 +24,7 @@ from jaxsvt._solvers.steps.proximal import Step, optimality, proximal_step
 
 _POWER_STEPS = 30
 _GUARD, _LIMITS = Guard(failed=0.5, easy=1.5, measured=True), (1.8, 1.8, 0.5)
+S = TypeVar("S", bound="SolveState")
 
 
 class SolveState(Penalised):
@@ -139,7 +140,7 @@ def _imbalance(state: SolveState, x: LowRank, residual: Array, problem: Problem)
     return divide(jnp.max(jnp.where(x.s > 0, jnp.abs(pull - state.mu), 0)), state.level)
 
 
-def descent_step(state: SolveState, problem: Problem) -> SolveState:
+def descent_step(state: S, problem: Problem) -> S:
     # Only a batch steps a member that is done, and drops the result. An SVD of zero is quick.
     busy = ~(state.error < state.tol)
     state = state.replace(x=zero_unless(busy, state.x), delta=jnp.where(busy, state.delta, 0))

@@ -1,8 +1,11 @@
 """Every solver, on every kind of problem, traces in both modes in each input and in all at once."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import pytest
+from optax import huber_loss
 
 import jaxsvt
 from jaxsvt import AtLeast, Ball, Box, Convex, SpectralBall
@@ -27,18 +30,25 @@ SOLVERS = {
         p, schedule=lambda k: a * 0.9 ** k.astype(jax.numpy.result_type(a))
     ),
     "fpca": lambda p, a: jaxsvt.fpca(p, KEY, mu=a),
+    "huber": lambda p, a: jaxsvt.solve(p, 1.0, offsets=True, loss=partial(huber_loss, delta=a)),
     "at least": lambda p, a: jaxsvt.svt(p, tau=a, constraint=AtLeast()),
     "box": under(Box),
     "ball": under(Ball),
     "spectral ball": under(SpectralBall),
     "convex": under(lambda a: (Ball(2.0), Convex(lambda x: jnp.sum(x[0] ** 2) - a))),
+    "rpca": lambda p, a: jaxsvt.rpca(p, lam=a),
 }
 
 
 @pytest.mark.parametrize(
-    "kind", [KINDS[0], *(pytest.param(kind, marks=pytest.mark.long) for kind in KINDS[1:])]
+    ("name", "kind"),
+    [
+        pytest.param(name, kind, marks=[pytest.mark.long] * (kind != "masked"))
+        for name in SOLVERS
+        for kind in KINDS
+        if (name, kind) != ("rpca", "linear")
+    ],
 )
-@pytest.mark.parametrize("name", SOLVERS)
 def test_each_input_alone_and_all_together(name, kind):
     p, fn = inputs(), jax.jit(layer(kind, SOLVERS[name]))
     for fields in [*zip(Inputs._fields), Inputs._fields]:

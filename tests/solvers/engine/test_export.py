@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from optax import huber_loss
 
 import jaxsvt
 from tests.layers import LARGE, SMALL, Inputs, inputs, layer
@@ -27,6 +28,8 @@ SOLVERS = {
     "cones": constrained,
     "bregman": lambda problem, mu, **keywords: jaxsvt.bregman(problem, mu=mu, **keywords),
     "alm": lambda problem, mu, **keywords: jaxsvt.alm(problem, mu=mu, **keywords),
+    "rpca": lambda problem, lam, **keywords: jaxsvt.rpca(problem, lam=lam, **keywords),
+    "huber": lambda problem, mu, **keywords: jaxsvt.solve(problem, mu, loss=huber_loss, **keywords),
     "asvt": lambda problem, _, **keywords: jaxsvt.asvt(problem, **keywords),
     "fpca": lambda problem, _, **keywords: jaxsvt.fpca(problem, jax.random.key(0), **keywords),
 }

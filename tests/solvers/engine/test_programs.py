@@ -18,7 +18,9 @@ from tests.solvers.derivatives.test_grid import SOLVERS
 
 DATA = gaps(low_rank((12, 9), 2), 0.7)
 GRID = [
-    pytest.param(name, KINDS[i % 3], shape, marks=[pytest.mark.long] * (i > 0))
+    pytest.param(
+        name, KINDS[i % (2 if name == "rpca" else 3)], shape, marks=[pytest.mark.long] * (i > 0)
+    )
     for i, name in enumerate(SOLVERS)
     for shape in (SMALL, LARGE)
 ]

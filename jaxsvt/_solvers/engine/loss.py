@@ -1,0 +1,71 @@
+"""A user's loss on the observations, and the least-squares problem that is like it near a point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsvt._base.arithmetic import divide, sqrt
+from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.tree import Tree
+from jaxsvt._problems import Problem
+
+LossFunction = Callable[[Array, Array], Array]
+
+
+class Local(NamedTuple):
+    """A loss near `seen = A(X)`, as a function of that. All are laid out like `b`."""
+
+    seen: Array
+    residual: Array  # Minus its slope, which for the square is `b - A(X)`. NaN if the loss is.
+    curvature: Array
+
+    def squares(self, problem: Problem, curvature: Array) -> tuple[Problem, Array]:
+        """The least-squares problem with its slope and this curvature, and the residual there."""
+        root = sqrt(curvature)
+        residual = divide(self.residual, root)
+        return problem.reweighed(root).with_b(root * self.seen + residual), residual
+
+
+class Loss(Tree):
+    """`Σ w · fn(prediction, target)`. `fn` sees its arrays in the layout of the user's values."""
+
+    fn: Closure  # Of the two, stacked.
+
+    @classmethod
+    def of(cls, fn: LossFunction, problem: Problem) -> "Loss":
+        if not callable(fn):
+            raise ValueError(f"`loss` must be a function of (prediction, target), not {fn!r}.")
+        shape = jax.eval_shape(lambda p: p.as_given(p.b), problem).shape
+
+        def stacked(pair: Array) -> Any:
+            if (found := jnp.shape(value := fn(pair[0], pair[1]))) != shape:
+                raise ValueError(
+                    f"`loss` must return one number for each prediction, of shape {shape}, but "
+                    f"it returns shape {found}. Leave out any sum or mean."
+                )
+            return value
+
+        return cls(close(stacked, (2, *shape), problem.dtype))
+
+    def residual(self, seen: Array, problem: Problem) -> Array:
+        root = problem.as_given(problem.root_weights())
+        observed, first = root > 0, jnp.argmax(root)
+
+        def plain(a: Array) -> Array:
+            # A gap repeats an observation, where the loss is sure to be defined.
+            a = divide(problem.as_given(a), root)
+            return jnp.where(observed, a, jax.lax.stop_gradient(a).ravel()[first])
+
+        # Reverse mode would add and subtract Huber's `delta`, and lose a small slope to rounding.
+        target, along = plain(problem.b), ((plain(seen),), (jnp.ones_like(root),))
+        value, slope = jax.jvp(lambda p: self.fn(jnp.stack([p, target])), *along)
+        slope = jnp.where(jnp.isfinite(value), slope, jnp.nan)
+        return problem.laid_out(jnp.where(observed, -root * slope, 0))
+
+    def near(self, seen: Array, problem: Problem) -> Local:
+        along = (seen,), (-jnp.ones_like(seen),)
+        residual, curvature = jax.jvp(lambda a: self.residual(a, problem), *along)
+        return Local(seen, residual, jnp.maximum(curvature, 0))

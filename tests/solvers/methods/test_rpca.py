@@ -1,0 +1,119 @@
+"""Robust PCA, against cvxpy, finite differences and the paper's first table."""
+
+import pickle
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+
+import jaxsvt
+from jaxsvt import Status
+from tests import layers
+from tests.reference import case, error, low_rank
+
+
+def corrupted(shape, rank, share, size=1.0, seed=0):
+    """The low-rank part and the errors, drawn as in the paper."""
+    rng = np.random.default_rng(seed + 1)
+    wrong = rng.permutation(np.prod(shape)).reshape(shape) < share * np.prod(shape)
+    return low_rank(shape, rank, seed) / max(shape), size * wrong * rng.choice([-1, 1], shape)
+
+
+@pytest.mark.parametrize(
+    ("kind", "share"), [("masked", 1), ("masked", 0.7), ("weighted", 0.7), ("entries", 0.7)]
+)
+def test_the_minimum_matches_cvxpy(kind, share):
+    c = case(kind, share=share, noise=0.3)
+    lam = (np.sum(c.operator**2) / 9) ** -0.5
+    x, least = c.minimise(lambda x: cp.normNuc(x) + lam * cp.norm1(c.residual(x)))
+    found = jaxsvt.rpca(c.problem)
+    assert found.converged and error(found, x) < 1e-4
+    assert found.x.s.sum() + lam * np.abs(found.outliers).sum() == pytest.approx(least, 1e-6)
+    certificate = jaxsvt.duality_gap(found, c.problem)
+    np.testing.assert_allclose([certificate.primal, certificate.dual], least, 1e-5)
+    residual = c.residual(x)
+    given = residual if kind == "entries" else ((c.operator > 0).T @ residual).reshape(x.shape)
+    np.testing.assert_allclose(found.outliers, given, atol=1e-4)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.1])
+@pytest.mark.parametrize("n", [500, pytest.param(1000, marks=pytest.mark.long)])
+def test_the_papers_first_table(n, share):
+    low, wrong = corrupted((n, n), n // 20, share)
+    found = jaxsvt.rpca(jaxsvt.masked(low + wrong))
+    assert found.converged and found.x.rank == n // 20 and error(found, low) < 1e-5
+    np.testing.assert_array_equal(np.sign(found.outliers), wrong)
+
+
+@pytest.mark.parametrize("size", [0.1, 1e4])
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_float32_loses_no_digit_to_the_size_of_an_outlier(size, scale):
+    low, wrong = corrupted((60, 50), 2, 0.03, size)
+    seen = np.random.default_rng(5).random(low.shape) < 0.85
+    found = jaxsvt.rpca(jaxsvt.masked(np.float32(scale * (low + wrong)), seen))
+    assert found.converged and found.residual < 1e-4 and error(found, scale * low) < 1e-4
+    np.testing.assert_allclose(found.outliers / scale, seen * wrong, atol=1e-4 * size)
+
+
+def test_at_a_low_price_everything_is_an_outlier():
+    values = low_rank((12, 9), 2)
+    found = jaxsvt.rpca(jaxsvt.masked(values), lam=0.01)
+    assert found.converged and found.x.rank == 0
+    np.testing.assert_allclose(found.outliers, values)
+    assert jaxsvt.rpca(jaxsvt.masked(0 * values)).converged
+
+
+@pytest.mark.parametrize("kind", ["masked", pytest.param("entries", marks=pytest.mark.long)])
+def test_both_parts_match_finite_differences_on_noisy_data(kind):
+    def parts(p):
+        found = jaxsvt.rpca(layers.problem(kind, p.values, p.weights), lam=p.level, tol=1e-12)
+        return jax.numpy.append(found.x.dense(), found.outliers), found.status
+
+    layers.check(layers.both_modes(parts), layers.inputs(level=0.4, noise=0.3), step=1e-5)
+
+
+def test_an_exact_split_follows_each_part_and_ignores_the_price():
+    low, wrong = corrupted((40, 30), 1, 0.03)
+    turn = np.random.default_rng(2).normal(size=(40, 40)) @ low
+
+    def parts(values, lam):
+        found = jaxsvt.rpca(jaxsvt.masked(values), lam=lam)
+        return found.x.dense(), found.outliers
+
+    _, slopes = jax.jvp(parts, (low + wrong, 0.2), (turn + 3 * wrong, 1.0))
+    np.testing.assert_allclose(slopes, [turn, 3 * wrong], atol=1e-5)
+
+
+def test_each_member_of_a_batch_has_its_own_outliers_and_status():
+    low, wrong = map(
+        np.array, zip(*(corrupted((40, 30), 1, 0.02, seed=s) for s in range(3)), strict=True)
+    )
+    values = low + wrong
+    values[1, 0, 0] = np.inf
+    found = jax.jit(jax.vmap(lambda v: jaxsvt.rpca(jaxsvt.masked(v))))(values)
+    assert found.status.tolist() == [Status.CONVERGED, Status.BAD_INPUT, Status.CONVERGED]
+    np.testing.assert_allclose(found.outliers, wrong * [[[1]], [[0]], [[1]]], atol=1e-5)
+
+
+def test_steps_and_a_stored_solution_follow_the_same_path():
+    problem = case("entries", noise=0.3).problem
+    state = jaxsvt.rpca_init(problem)
+    for _ in range(14):
+        state = jaxsvt.rpca_step(state, problem)
+    half = pickle.loads(pickle.dumps(jaxsvt.rpca(problem, max_steps=7)))
+    resumed = jaxsvt.rpca(problem, max_steps=7, init=half)
+    assert error(resumed, state.x.dense()) < 1e-10 < error(half, state.x.dense())
+
+
+def test_a_warm_start_at_another_price_ends_at_that_minimum():
+    problem = case("masked", noise=0.3).problem
+    warm = jaxsvt.rpca(problem, lam=0.5, init=jaxsvt.rpca(problem, lam=0.3))
+    assert warm.converged and error(warm, jaxsvt.rpca(problem, lam=0.5).x.dense()) < 1e-5
+
+
+def test_what_has_no_meaning_is_refused():
+    with pytest.raises(ValueError, match="`masked` or `entries`"):
+        jaxsvt.rpca(case("linear").problem)
+    with pytest.raises(ValueError, match="`lam`"):
+        jaxsvt.rpca(case("masked").problem, lam=0)
