@@ -57,6 +57,19 @@ def norm(a: Array, unit: Array | None = None) -> Array:
     return unit * sqrt(jnp.sum(jnp.square(a * (1 / unit))))
 
 
+def typical_size(a: Array) -> Array:
+    """The geometric mean of the magnitudes that are not zero. A few wild ones hardly move it."""
+    size = jnp.abs(lax.stop_gradient(a))
+    count = jnp.sum(size > 0, dtype=size.dtype)
+    return jnp.sign(count) * jnp.exp(divide(jnp.sum(jnp.log(jnp.where(size > 0, size, 1))), count))
+
+
+def tamed(a: Array) -> Array:
+    """`a`, with nothing more than a thousand times its typical size."""
+    limit = 1e3 * typical_size(a)
+    return jnp.clip(a, -limit, limit)
+
+
 def column_norms(a: Array) -> Array:
     return sqrt(jnp.sum(jnp.square(a), axis=0))
 

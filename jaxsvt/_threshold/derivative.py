@@ -45,10 +45,10 @@ def implicit(
     return lax.custom_root(equations, root, lambda _, known: known, tangent_solve)
 
 
-def untwist(factors: Pair, start: Pair) -> Pair:
+def untwist(factors: Pair, start: Pair, weights: Array | float = 1.0) -> Pair:
     """A term that is zero unless both factors have turned together, away from `start`."""
     overlap = (matmul(dagger(start[0]), factors[0]) + matmul(dagger(start[1]), factors[1])) / 2
-    twist = overlap - dagger(overlap)
+    twist = weights * (overlap - dagger(overlap))
     return matmul(start[0], twist), matmul(start[1], twist)
 
 

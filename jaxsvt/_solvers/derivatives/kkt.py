@@ -13,7 +13,7 @@ from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.constraints.cones import Cones
 from jaxsvt._solvers.constraints.kinds import Equal
 from jaxsvt._solvers.derivatives.krylov import least_squares
-from jaxsvt._solvers.derivatives.penalised import isolated, penalised
+from jaxsvt._solvers.derivatives.penalised import isolated, penalised, stiffening
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.narrowing import choose
 from jaxsvt._solvers.engine.state import State
@@ -21,39 +21,54 @@ from jaxsvt._threshold.derivative import carry_by_factors, implicit, mean_gram, 
 
 
 def _stationary(
-    x: LowRank, y: Any, tau: Array, rho: float, cones: Cones, scales: Scales, problem: Problem
+    x: LowRank,
+    y: Any,
+    tau: Array,
+    rho: float,
+    cones: Cones,
+    scales: Scales,
+    problem: Problem,
+    graded: bool,
 ) -> LowRank:
     """Derivatives of a minimum of `tau‖X‖_* + ½ rho ‖X‖²` under the constraints.
 
     The unknowns are the factors and the change of `y`, scaled so that each block of the
     Jacobian is of size one. The multipliers need not be unique, hence least squares.
+
+    Equations on noisy data give a `graded` spectrum: they hold the few large components, and the
+    norm's curvature holds the many small ones. Each component is then scaled for what holds it.
     """
     unit = unit_of(x.s)
-    start, keep = balanced(x, unit), (x.s > 0).astype(x.s.dtype)
+    start, keep, s = balanced(x, unit), (x.s > 0).astype(x.s.dtype), x.s / unit
     level = lax.stop_gradient(tau) + rho * x.s[0]
     level = jnp.where(level > 0, level, 1)
-    reach = sqrt(scales.mean * divide(jnp.sum(x.s / unit), keep.sum()))
+    usual = divide(jnp.sum(s), keep.sum())
+    if graded:
+        usual = s[jnp.maximum(x.rank - 1, 0) // 2]
+    reach = sqrt(scales.mean * usual)
     reach = jnp.where(reach > 0, reach, 1)
     delta = level / unit / reach**2
+    each = keep * lax.rsqrt(1 + divide(s, usual)) if graded else keep
+    pairs = divide(1 + divide(jnp.minimum(s, s[:, None]), usual), 2 * (s + s[:, None]))
 
     def equations(unknowns: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        left, right = factors = unknowns[0] * keep, unknowns[1] * keep
+        left, right = factors = unknowns[0] * each, unknowns[1] * each
         dual = add_scaled(y, level / reach, unknowns[2])
         matrix = Product(left * unit, right)
         pull = cones.pull(dual, matrix, problem)
         core = rho * unit / level * mean_gram(factors) + tau / level * jnp.diag(keep)
-        twist = untwist(factors, start)
+        held = stiffening(factors, start, pairs) if graded else untwist(factors, start)
         slack = cones.slack(matrix, problem.b - problem.apply(matrix), problem)
         _, direction = cones.ascend(dual, slack, delta)
         return (
-            matmul(left, core) - pull.dot(right) / level + twist[0],
-            matmul(right, core) - pull.tdot(left) / level + twist[1],
+            each * (matmul(left, core) - pull.dot(right) / level + held[0]),
+            each * (matmul(right, core) - pull.tdot(left) / level + held[1]),
             scale(keep[0] / (unit * reach), direction),
         )
 
-    root = (*start, jax.tree.map(jnp.zeros_like, y))
+    root = (divide(start[0], each), divide(start[1], each), jax.tree.map(jnp.zeros_like, y))
     left, right, _ = implicit(equations, root, least_squares, least_squares)
-    return carry_by_factors(x, (left, right), unit)
+    return carry_by_factors(x, (left * each, right * each), unit)
 
 
 def constrained(
@@ -82,7 +97,8 @@ def constrained(
         state = state.replace(scales=lax.stop_gradient(exact.scales()))
 
     def general(x: LowRank) -> LowRank:
-        return _stationary(x, y, tau, rho, bounds, state.scales, problem)
+        graded = exact is not None and not rho
+        return _stationary(x, y, tau, rho, bounds, state.scales, problem, graded)
 
     def fit(x: LowRank) -> LowRank:
         assert exact is not None

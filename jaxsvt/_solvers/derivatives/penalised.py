@@ -35,10 +35,13 @@ def factored_gradient(
     return mu * left - pull.dot(right), mu * right - pull.tdot(left), level
 
 
-def stiffening(factors: Pair, start: Pair) -> Pair:
-    """A term that vanishes at every solution, and resists the changes that leave `X` as it is."""
-    left, right = factors
-    twist, tilt = untwist(factors, start), (matmul(left.T, left) - matmul(right.T, right)) / 2
+def stiffening(factors: Pair, start: Pair, weights: Array | float = 1.0) -> Pair:
+    """A term that vanishes at every solution, and resists the changes that leave `X` as it is.
+
+    `weights` are for each pair of components.
+    """
+    (left, right), twist = factors, untwist(factors, start, weights)
+    tilt = weights * (matmul(left.T, left) - matmul(right.T, right)) / 2
     return twist[0] + matmul(left, tilt), twist[1] - matmul(right, tilt)
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsvt._base.arithmetic import divide, sqrt
+from jaxsvt._base.checks import concrete
 from jaxsvt._base.closure import Closure, close
-from jaxsvt._base.tree import Tree
+from jaxsvt._base.tree import Tree, all_finite
 from jaxsvt._problems import Problem
 
 LossFunction = Callable[[Array, Array], Array]
@@ -41,14 +42,20 @@ class Loss(Tree):
         shape = jax.eval_shape(lambda p: p.as_given(p.b), problem).shape
 
         def stacked(pair: Array) -> Any:
-            if (found := jnp.shape(value := fn(pair[0], pair[1]))) != shape:
+            value = fn(pair[0], pair[1])
+            if isinstance(value, tuple | list | dict | None) or jnp.iscomplexobj(value):
+                raise ValueError(f"`loss` must return one array of real numbers, not {value!r}.")
+            if (found := jnp.shape(value)) != shape:
                 raise ValueError(
                     f"`loss` must return one number for each prediction, of shape {shape}, but "
                     f"it returns shape {found}. Leave out any sum or mean."
                 )
             return value
 
-        return cls(close(stacked, (2, *shape), problem.dtype))
+        closure = close(stacked, (2, *shape), problem.dtype)
+        if concrete(~all_finite(closure)):
+            raise ValueError("The arrays that `loss` closes over must be finite, in gaps too.")
+        return cls(closure)
 
     def residual(self, seen: Array, problem: Problem) -> Array:
         root = problem.as_given(problem.root_weights())

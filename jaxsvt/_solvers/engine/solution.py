@@ -58,8 +58,8 @@ _ADVICE = {
         "negative. Call outside `jit` and `vmap` for an error that names the cause."
     ),
     Status.PRECISION_LIMIT: (
-        "The penalty is too small for the precision of the data. Subtract their mean, raise `mu`, "
-        "or use float64."
+        "The penalty is too small for the precision of the data. Subtract their mean, raise any "
+        "`mu`, or use float64."
     ),
 }
 

@@ -58,28 +58,27 @@ def _resume(fresh: ALMState, earlier: ALMState, same: Array) -> ALMState:
 
 
 def advance(state: S, problem: Problem) -> tuple[S, Array]:
-    """One step, and how far it is from optimal, apart from the constraint."""
+    """One step, and how far it moved `x`."""
     scales, mu, delta = state.scales, state.mu, state.delta
     before = problem.b - problem.apply(state.x)
     push = before + state.y / mu
     step = proximal_step(problem, scales, state.x, push, delta, delta / mu, state.search)
     residual = scales.relative(scales.norm(step.residual))
     error, floor = optimality(step, delta, 1 / mu, scales)
-    dual = lax.stop_gradient(error - floor)
     new = state.replace(
         x=step.x,
         search=step.search,
         y=state.y + mu * step.residual,
         residual=residual,
-        error=jnp.maximum(lax.stop_gradient(residual), dual),
+        error=lax.stop_gradient(jnp.maximum(residual, error - floor)),
     )
     if not state.guarded:
-        return new, dual
+        return new, step.length
     safe = divide(1, scales.peak)
     strain = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
     signs = by_strain(strain, delta, safe, _LIMITS)
     new = select(signs.failed, state.replace(error=jnp.ones_like(error)), new)
-    return new.replace(delta=_GUARD.adjust(delta, signs, safe, delta)), dual
+    return new.replace(delta=_GUARD.adjust(delta, signs, safe, delta)), step.length
 
 
 @jit

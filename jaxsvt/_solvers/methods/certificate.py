@@ -88,7 +88,7 @@ def _certify(x: LowRank, state: State, problem: Problem) -> Certificate:
     if isinstance(state, SVTState):
         primal, dual, violation = _of_svt(x, state, residual, problem)
     elif isinstance(state, RPCAState):
-        y = jnp.clip(state.y, -state.lam, state.lam)
+        y = jnp.clip(divide(state.y, problem.root_weights()), -state.lam, state.lam)
         primal, violation = x.s.sum() + state.lam * jnp.abs(residual).sum(), 0 * state.lam
         dual = jnp.sum(problem.b * y) / jnp.maximum(_top(problem.adjoint(y), state.search), 1)
     elif isinstance(state, ALMState | BregmanState):

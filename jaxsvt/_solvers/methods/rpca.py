@@ -1,13 +1,15 @@
 """Robust PCA (Candès, Li, Ma and Wright): take out `S`, then step `alm` on the rest.
 
-S ← shrink(r + y/μ, λ/μ),    X ← D_{δ/μ}(X + δ A*(r - S + y/μ)),    y ← y + μ (r - S)
+S ← shrink(r + y/μ, λ√w/μ),    X ← D_{δ/μ}(X + δ A*(r - S + y/μ)),    y ← y + μ (r - S)
+
+A weight leaves an equation as it is. So the steps take none, and it only sets an outlier's price.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, eps, norm
+from jaxsvt._base.arithmetic import column_norms, divide, eps, norm, tamed, typical_size, unit_of
 from jaxsvt._base.checks import optional
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.programs import jit
@@ -23,9 +25,7 @@ from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.solution import Solution, Status
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods.alm import ALMState, advance, start
-from jaxsvt._solvers.steps.precision import to_the_limit
-
-_LEAD = 10  # `mu` keeps the residual between this and its square times below the other error.
+from jaxsvt._solvers.steps.precision import is_delicate
 
 
 class RPCAState(ALMState):
@@ -34,70 +34,115 @@ class RPCAState(ALMState):
     outliers: Array
     lam: Array
     turns: Array  # How often `mu` has changed its direction, with the sign of its last change.
+    clean: Scales  # Those of the data without their weights and outliers.
+    least: Array  # The least that their size is taken for, as all of them may be outliers.
 
     def misfit(self, problem: Problem) -> Array:
-        return jnp.where(self.outliers == 0, problem.b - problem.apply(self.x), 0)
+        residual = problem.b - problem.apply(self.x)
+        alike = self.outliers.shape == residual.shape
+        return jnp.where(self.outliers == 0, residual, 0) if alike else residual
 
 
 def _lam(lam: Array | None, problem: Problem, scales: Scales) -> Array:
     return lax.rsqrt(scales.mean * max(problem.shape)) if lam is None else lam
 
 
+def _unweighted(problem: Problem) -> Sampled:
+    assert isinstance(problem, Sampled)
+    root = problem.root
+    return problem.replace(b=divide(problem.b, root), root=(root > 0).astype(root.dtype))
+
+
 def _start(problem: Problem, lam: Array | None, blank: State) -> RPCAState:
+    plain = _unweighted(problem)
+    tame = plain.with_b(tamed(plain.b))
+    clean = tame.scales()
     return RPCAState(
-        **vars(start(problem, None, blank)),
+        **vars(start(tame, None, blank.replace(scales=clean)).replace(scales=blank.scales)),
         outliers=jnp.zeros_like(problem.b),
         lam=_lam(lam, problem, blank.scales),
         turns=jnp.ones_like(blank.residual),
+        clean=clean,
+        least=typical_size(plain.b),
     )
 
 
 def _resume(fresh: RPCAState, earlier: RPCAState, same: Array) -> RPCAState:
     same &= fresh.lam == earlier.lam
     delta, turns = jnp.where(same, earlier.delta, fresh.delta), jnp.where(same, earlier.turns, 1)
-    return earlier.replace(lam=fresh.lam, delta=delta, turns=turns)
+    clean = fresh.clean.replace(size=earlier.clean.size)
+    return earlier.replace(lam=fresh.lam, delta=delta, turns=turns, clean=clean, least=fresh.least)
 
 
-def _balanced(state: RPCAState, dual: Array) -> RPCAState:
-    """Raise `mu` while the constraint lags, and lower it while optimality does.
+def _headroom(state: RPCAState) -> Array:
+    """How many times `mu` could grow before rounding blurs its threshold."""
+    size = lax.stop_gradient(state.clean.size)
+    return jnp.where(size > 0, divide(eps(size.dtype) ** -0.6, state.mu * size), jnp.inf)
+
+
+def _balanced(state: RPCAState, length: Array) -> RPCAState:
+    """Raise `mu` while the residual is longer than the step, and lower it while it is not half so.
 
     Each turn makes the changes smaller, so that `mu` settles, as convergence needs.
     """
-    primal = _LEAD * lax.stop_gradient(state.residual)
-    way = (primal > dual).astype(dual.dtype) - (_LEAD * primal < dual).astype(dual.dtype)
+    residual, size = lax.stop_gradient((state.residual, state.clean.size))
+    length, dtype = divide(length, size), size.dtype
+    way = (residual > length).astype(dtype) - (2 * residual < length).astype(dtype)
+    way = jnp.where(jnp.maximum(residual, length) > 20 * eps(dtype), way, 0)
     turns = jnp.where(way * state.turns < 0, way * (jnp.abs(state.turns) + 1), state.turns)
-    # Beyond this a threshold is lost in rounding.
-    most = divide(1, 32 * eps(dual.dtype) * lax.stop_gradient(state.scales.size))
-    mu = state.mu * 1.5 ** (way / jnp.abs(turns))
-    return state.replace(mu=jnp.where(mu < jnp.maximum(most, state.mu), mu, state.mu), turns=turns)
+    factor = jnp.minimum(1.5 ** (way / jnp.abs(turns)), jnp.maximum(_headroom(state), 1))
+    return state.replace(mu=state.mu * lax.stop_gradient(factor), turns=turns)
 
 
 @jit
 def rpca_step(state: RPCAState, problem: Problem) -> RPCAState:
     """Take what is too large for the low-rank part as outliers, and fit that part to the rest."""
-    scales, fitted, shift = state.scales, problem.apply(state.x), state.y / state.mu
-    excess, level = problem.b - fitted + shift, state.lam / state.mu
+    plain, root = _unweighted(problem), problem.root_weights()
+    fitted, shift = plain.apply(state.x), state.y / state.mu
+    excess, level = plain.b - fitted + shift, root * (state.lam / state.mu)
     kept, wild = jnp.clip(excess, -level, level), jnp.abs(excess) > level
     # As `b - S` this would lose digits to a large outlier, and errors are judged by its size.
-    clean = jnp.where(wild, fitted + kept - shift, problem.b)
-    size = jnp.maximum(scales.norm(clean), 100 * eps(clean.dtype) * scales.size)
-    own = state.replace(scales=scales.replace(size=size), outliers=excess - kept)
-    new, dual = advance(own, problem.with_b(clean))
-    return _balanced(new, dual).replace(scales=scales)
+    rest = jnp.where(wild, fitted + kept - shift, plain.b)
+    unit = unit_of(state.clean.size)
+    clean = state.clean.replace(unit=unit, size=jnp.maximum(norm(rest, unit), state.least))
+    own = state.replace(scales=clean, clean=clean, outliers=root * (excess - kept))
+    return _balanced(*advance(own, plain.with_b(rest))).replace(scales=state.scales)
 
 
 def _derivative(
     answer: Answer, state: RPCAState, problem: Problem, lam: Array | None, tol: Array
 ) -> Answer:
-    assert isinstance(problem, Sampled)
-    signs, one = jnp.sign(state.outliers), jnp.ones_like(tol)
-    rule = EqualElsewhere(signs, _lam(lam, problem, problem.scales()))
-    inliers = problem.replace(b=problem.b * (1 - signs**2), root=problem.root * (1 - signs**2))
-    cones = Cones((rule,), (one,), "svd")
-    return constrained(answer, state, problem, tol, y=state.y, tau=one, cones=cones, exact=inliers)
+    plain, signs, one = _unweighted(problem), jnp.sign(state.outliers), jnp.ones_like(tol)
+    price = _lam(lam, problem, problem.scales()) * problem.root_weights()
+    inliers = plain.reweighed(1 - signs**2)
+    cones, plain = Cones((EqualElsewhere(signs, price),), (one,), "svd"), plain.with_b(inliers.b)
+    return constrained(answer, state, plain, tol, y=state.y, tau=one, cones=cones, exact=inliers)
 
 
-_RPCA = Algorithm(_start, rpca_step, _resume, _derivative)
+def _minor_share(state: RPCAState) -> Array:
+    """The size of all components but the first, over the whole. A large mean makes it small."""
+    sizes = column_norms(lax.stop_gradient(state.x.factors()[0]) / state.clean.unit)
+    return divide(norm(sizes.at[sizes.argmax()].set(0)), norm(sizes))
+
+
+def _lingers(state: RPCAState, problem: Problem, tol: Array) -> Array:
+    delicate = is_delicate(state, problem, tol) & (problem.dtype == jnp.float32)
+    return delicate | (_minor_share(state) < 0.05)
+
+
+def _trusted(state: RPCAState, problem: Problem, tol: Array) -> Array:
+    return _headroom(state) > 1.01
+
+
+def _resolved(state: RPCAState, problem: Problem, tol: Array) -> Array:
+    """Whether what is left unexplained is small beside the minor components too."""
+    limit = jnp.maximum(0.01 * _minor_share(state), tol / 10)
+    fine = (state.residual < limit) | (state.search.rank == 0) | (problem.dtype == jnp.float64)
+    return _trusted(state, problem, tol) & fine
+
+
+_RPCA = Algorithm(_start, rpca_step, _resume, _derivative, trusted=_trusted)
+_BY_DEFAULT = _RPCA._replace(lingers=_lingers, trusted=_resolved)
 
 
 @jit
@@ -106,8 +151,9 @@ def _with_outliers(
 ) -> tuple[Array, Array]:
     """`S` and what it leaves of the residual. They take their derivatives from `x`."""
     residual, bad = problem.b - problem.apply(x), status == int(Status.BAD_INPUT)
-    rest = problem.scales().relative(norm(jnp.where(found == 0, residual, 0)))
-    outliers = jnp.where((found == 0) | bad, 0, residual)
+    inlier = jnp.abs(found) <= 16 * eps(found.dtype) * jnp.abs(problem.b)
+    rest = problem.scales().relative(norm(jnp.where(inlier, residual, 0)))
+    outliers = jnp.where(inlier | bad, 0, residual)
     return problem.as_given(outliers), jnp.where(bad, jnp.nan, rest)
 
 
@@ -166,8 +212,7 @@ def rpca(
     options, algorithm = _checked(problem, lam), _RPCA
     assert isinstance(problem, Sampled)
     if tol is None:
-        algorithm = to_the_limit(algorithm, problem)
-        tol = 1e-7 if problem.dtype == jnp.float64 else 2e-5
+        algorithm, tol = _BY_DEFAULT, 1e-7 if problem.dtype == jnp.float64 else 2e-5
     solution = run(
         algorithm,
         problem,

@@ -7,7 +7,7 @@ pulled further than a `radius`, so a loss needs no bound on its curvature, and m
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import divide, eps, norm
+from jaxsvt._base.arithmetic import divide, eps, norm, tamed
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.guard import Guard, Signs
@@ -28,7 +28,7 @@ class NewtonState(SolveState):
 
 def first_radius(problem: Problem) -> Array:
     """The size of a target, or of a logit if that is more."""
-    return jnp.maximum(divide(norm(problem.b), norm(problem.root_weights())), 1)
+    return jnp.maximum(divide(norm(tamed(problem.b)), norm(problem.root_weights())), 1)
 
 
 def damped(local: Local, radius: Array, problem: Problem) -> Array:

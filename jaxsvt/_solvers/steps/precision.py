@@ -40,7 +40,7 @@ def is_recovered(state: Penalised, problem: Problem, misfit: Array, rounding: fl
     return determined(rank, scales, problem) & clear & (misfit <= rounding * grain + shrinkage)
 
 
-def _is_delicate(state: State, problem: Problem, tol: Array) -> Array:
+def is_delicate(state: State, problem: Problem, tol: Array) -> Array:
     """False for a fit that the data determine twice over, whose derivative needs no more digits."""
     return ~((state.residual < tol) & (weakest(state.search.rank, problem, state.scales) > 0.3))
 
@@ -51,7 +51,7 @@ def to_the_limit(algorithm: Algorithm, problem: Problem) -> Algorithm:
     Most runs can do far better, and a derivative needs that to tell which components and which
     constraints are active.
     """
-    return algorithm._replace(lingers=_is_delicate) if problem.dtype == jnp.float32 else algorithm
+    return algorithm._replace(lingers=is_delicate) if problem.dtype == jnp.float32 else algorithm
 
 
 class Lull(Tree):

@@ -56,6 +56,51 @@ def test_float32_loses_no_digit_to_the_size_of_an_outlier(size, scale):
     np.testing.assert_allclose(found.outliers / scale, seen * wrong, atol=1e-4 * size)
 
 
+@pytest.mark.parametrize(("mean", "fill"), [(0, 1e12), (0, 1e30), (1e3, 0), (1e4, 0)])
+def test_float32_resolves_the_signal_beside_a_fill_value_or_a_large_mean(mean, fill):
+    low, wrong = corrupted((60, 50), 2, 0.03, 0.2)
+    values = 60 * (low + wrong) + mean
+    values[3, 4] += fill
+    found = jaxsvt.rpca(jaxsvt.masked(np.float32(values), np.ones(low.shape, bool)))
+    assert found.converged
+    assert error(np.asarray(found.x.dense(), float) - mean, 60 * low) < 1e-4 + 1e-6 * mean
+
+
+def test_a_mean_that_leaves_the_signal_no_digits_is_reported():
+    low, wrong = corrupted((60, 50), 2, 0.03, 0.2)
+    values = np.float32(60 * (low + wrong) + 2e5)
+    found = jaxsvt.rpca(jaxsvt.masked(values, np.ones(low.shape, bool)))
+    assert found.status == Status.PRECISION_LIMIT
+
+
+@pytest.mark.parametrize(
+    ("noise", "spread", "dtype"), [(0.3, 2, np.float32), (0.03, 0, np.float32), (1e-3, 0, float)]
+)
+def test_gradients_on_faint_noise_and_uneven_weights(noise, spread, dtype):
+    rng, (low, wrong) = np.random.default_rng(3), corrupted((30, 20), 2, 0.05, 0.3)
+    values, way, probe = rng.normal(size=(3, 30, 20))
+    values = 30 * (low + wrong) + noise * values
+    weights = (rng.random(low.shape) < 0.85) * np.exp(spread * rng.normal(size=low.shape))
+
+    def seen(values, tol=None):
+        found = jaxsvt.rpca(jaxsvt.masked(values, weights.astype(values.dtype)), tol=tol)
+        return (found.x.dense() * probe).sum(), found.converged
+
+    slope, converged = jax.grad(seen, has_aux=True)(values.astype(dtype))
+    step = 1e-5 * noise
+    ahead, behind = (seen(values + sign * step * way, 1e-13)[0] for sign in (1, -1))
+    assert converged
+    assert abs(np.sum(slope * way) - (ahead - behind) / (2 * step)) < 1e-2 * np.linalg.norm(slope)
+
+
+def test_a_solution_starts_a_problem_in_another_layout():
+    first, problem = (
+        jaxsvt.rpca(case("masked", noise=0.3).problem),
+        case("entries", noise=0.3).problem,
+    )
+    assert error(jaxsvt.rpca(problem, init=first), jaxsvt.rpca(problem).x.dense()) < 1e-5
+
+
 def test_at_a_low_price_everything_is_an_outlier():
     values = low_rank((12, 9), 2)
     found = jaxsvt.rpca(jaxsvt.masked(values), lam=0.01)
