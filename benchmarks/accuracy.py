@@ -1,6 +1,6 @@
 """`complete` with no tuning: error, intervals and time, beside its peers.
 
-    python -m benchmarks.accuracy --data DIR [--only shaped real tables noiseless]
+    python -m benchmarks.accuracy --data DIR [--only shaped real tables dirty noiseless]
 
 DIR holds `real_cases.py` and its data. The peers are cmfrec and scikit-learn.
 """
@@ -89,6 +89,42 @@ def tables() -> Iterator[list[Any]]:
         yield [name, *errors, coverage(fit, rows, cols, full[rows, cols])]
 
 
+def spoiled(train: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
+    """Rows, columns and wrong values for them, of each kind."""
+    rng, known = np.random.default_rng(0), np.argwhere(~np.isnan(train))
+    rows, cols = rng.permutation(known).T
+    yield rows[:1], cols[:1], -999
+    column = np.flatnonzero(cols == np.bincount(cols).argmax())[::20]
+    yield rows[column], cols[column], -999
+    at = rows[::333], cols[::333]
+    yield *at, 10 * train[at]
+    at = rows[::33], cols[::33]
+    yield *at, train[at] + np.nanstd(train, axis=0)[at[1]] * rng.choice([-4, 4], len(at[0]))
+
+
+def dirty(cases: Any) -> Iterator[list[Any]]:
+    from sklearn.datasets import load_breast_cancer
+
+    rng, tests = np.random.default_rng(0), {}
+    for m, n, rank, noise in (300, 200, 8, 0.1), (200, 20, 3, 0.1), (2000, 6, 2, 0.3):
+        full = rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n))
+        full += noise * rng.normal(size=(m, n))
+        tests[f"{m:,} x {n}, rank {rank}, noise {noise}"] = cases.hold_out(full, 0.3)
+    full = load_breast_cancer().data
+    tests["breast_cancer, standardised"] = cases.hold_out(full / full.std(axis=0), 0.2)
+    tests |= {name: cases.load(name) for name in ("ratings", "genes", "camera", "parking")}
+    for name, (train, (*held, truth)) in tests.items():
+        clean, found = rms(jaxsvt.complete(train).predict(*held) - truth), []
+        for rows, cols, values in spoiled(train):
+            given = train.copy()
+            given[rows, cols] = values
+            fit = jaxsvt.complete(given)
+            listed, planted = (set(zip(*at, strict=True)) for at in (fit.outliers, (rows, cols)))
+            counts = f"{len(listed & planted)} of {len(planted)}, +{len(listed - planted)}"
+            found.append(f"{rms(fit.predict(*held) - truth) / clean:.2f} ({counts})")
+        yield [name, *found]
+
+
 def noiseless(trials: int = 7) -> Iterator[list[Any]]:
     for ratio in (2.0, 1.75, 1.5):
         errors = []
@@ -104,13 +140,13 @@ def noiseless(trials: int = 7) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    parts = ["shaped", "real", "tables", "noiseless"]
+    parts = ["shaped", "real", "tables", "dirty", "noiseless"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="the folder that holds real_cases.py")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    if {"shaped", "real"} & set(options.only):
+    if {"shaped", "real", "dirty"} & set(options.only):
         if not options.data:
             parser.error("the real cases need --data")
         sys.path.insert(0, options.data)
@@ -131,6 +167,9 @@ def main() -> None:
     if "tables" in options.only:
         header = ["Table", "complete", "KNNImputer", "IterativeImputer", "In the 90% interval"]
         table("scikit-learn's tables, 20% hidden: RMSE in standard deviations", header, tables())
+    if "dirty" in options.only:
+        header = ["Table", "One −999", "−999 in 5% of a column", "0.3% times ten", "3% moved"]
+        table("Dirty data", header, dirty(importlib.import_module("real_cases")))
     if "noiseless" in options.only:
         header = ["Entries per degree of freedom", "Median error", "Below 1e-4"]
         table("Noiseless 300 x 300, rank 5, spread over a factor of 100", header, noiseless())

@@ -80,10 +80,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """A copy of `X`, of shape `(samples, features)`, with its gaps filled."""
         check_is_fitted(self)
         table = self._validate(_readable(X), reset=False)
-        gappy = np.isnan(table).any(axis=1)
-        if gappy.any():
-            table[gappy] = self.completion_.transform(table[gappy])
-        return table
+        return self.completion_.transform(table) if np.isnan(table).any() else table
 
     def _validate(self, X: Any, reset: bool) -> np.ndarray:
         return validate_data(

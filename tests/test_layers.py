@@ -10,7 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxsvt"
 LAYERS = """
 _base _problems _threshold _prox
 _solvers.engine _solvers.constraints _solvers.derivatives _solvers.steps _solvers.methods
-_fit.tables _fit.models _fit.choice _fit.completion _fit.complete _fit
+_fit.tables _fit.models _fit.choice _fit.screening _fit.entries _fit.completion _fit.complete _fit
 _migrations __init__ plot sklearn __main__
 """.split()
 SOURCES = {

@@ -11,21 +11,21 @@ import jax
 import numpy as np
 
 from jaxsvt._base.progress import Bar
-from jaxsvt._fit.choice.choose import choose
 from jaxsvt._fit.choice.scatter import scatter
 from jaxsvt._fit.completion import Completion, Fitted
-from jaxsvt._fit.models import catalogue
+from jaxsvt._fit.entries import fit_entries
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.contest import Report
 from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.models.measurements import fit_linear
 from jaxsvt._fit.models.settings import own_settings
+from jaxsvt._fit.screening.discounts import outlier_concerns
 from jaxsvt._fit.tables.bounds import read_bounds
 from jaxsvt._fit.tables.checks import check_mu, check_rank
 from jaxsvt._fit.tables.compact import Axis, squeeze
 from jaxsvt._fit.tables.containers import is_linear, read
 from jaxsvt._fit.tables.labels import sorted_places
-from jaxsvt._fit.tables.mirror import implied, is_symmetric, triangle_concerns, twins
+from jaxsvt._fit.tables.mirror import implied, is_symmetric, triangle_concerns
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.survey import concerns, survey
 from jaxsvt._problems import Problem
@@ -49,7 +49,8 @@ def complete(
     """Fill the gaps of a table from a low-rank model that tunes itself.
 
     Its models are tested on known entries that are hidden in the shape of the real gaps, and the
-    best are blended. The same input gives the same answer. It runs eagerly: under `jit`, `vmap`
+    best are blended. Gross errors are left out, and skewed amounts are fitted as logarithms if
+    that predicts better. The same input gives the same answer. It runs eagerly: under `jit`, `vmap`
     or `grad`, use `solve`.
 
     Args:
@@ -71,8 +72,9 @@ def complete(
         ValueError: If the input cannot be used. The message names the cause and the position.
 
     Warns:
-        UserWarning: Once, if rows or columns are empty, the pattern is disconnected or one
-            triangle, the entries are too few for the rank, or the error cannot be checked.
+        UserWarning: Once, if there are gross errors, rows or columns are empty, the pattern is
+            disconnected or one triangle, the entries are too few for the rank, or the error
+            cannot be checked.
 
     Example:
         >>> import numpy as np, jaxsvt
@@ -106,13 +108,16 @@ def complete(
         axes = _in_order(known, table.labels, axes, 0), _in_order(known, table.labels, axes, 1)
     given = squeeze(known, *axes)
     with own_settings(keep_mesh=False), _reporter(progress) as report:
-        model, doubts = _fit_entries(
+        fit = fit_entries(
             given, copies and squeeze(copies, *axes), rank and min(rank, *given.shape), mu, report
         )
-    doubts += [*triangle_concerns(known, table.labels), *table.remarks]
-    if found := concerns(graph, table.labels, rank or model.rank, rank is None) + doubts:
+    outliers = fit.outliers[fit.outliers < len(table.observed.values)]
+    found = outlier_concerns(known.subset(outliers), table.labels, " `.outliers` lists them.")
+    found += concerns(graph, table.labels, rank or fit.model.rank, rank is None)
+    found += [] if fit.alike else [_UNLIKE]
+    if found := [*found, *triangle_concerns(known, table.labels), *table.remarks]:
         warnings.warn(" ".join(found), UserWarning, stacklevel=2)
-    return Completion(Fitted(table, model, axes, limits, dtype))
+    return Completion(Fitted(table, fit.model, axes, limits, dtype, outliers, fit.inspector))
 
 
 def _in_order(data: Observed, labels: tuple[Any, Any], axes: tuple[Axis, Axis], axis: int) -> Axis:
@@ -126,22 +131,6 @@ def _in_order(data: Observed, labels: tuple[Any, Any], axes: tuple[Axis, Axis], 
     pairs = axes, ((axes[0], moved) if axis else (moved, axes[1]))
     before, after = (Layout(squeeze(data, *pair)).orders[axis] for pair in pairs)
     return moved if after and after.strength > (before.strength if before else 0) else axes[axis]
-
-
-def _fit_entries(
-    data: Observed, copies: Observed | None, rank: int | None, mu: float | None, report: Report
-) -> tuple[Model, list[str]]:
-    """The model, and a sentence for each reason to doubt it. `copies` mark a symmetric table."""
-    layout = Layout(data, twins(data) if copies else None)
-    if mu is None and (proved := catalogue.certain(layout, rank)):
-        return proved, []
-    model, holdout, typical = choose(layout, catalogue.learners(rank, mu), report, mix=rank is None)
-    if mu is None:
-        hint = None if holdout.scattered else typical
-        if proved := catalogue.second_look(layout, rank, model, hint):
-            return proved, []
-        model = catalogue.amended(model, data, copies)
-    return model, [] if holdout.alike else [_UNLIKE]
 
 
 def _fit_measurements(

@@ -1,5 +1,6 @@
 """The result of `complete`: the fitted model, addressed in the user's own terms."""
 
+import dataclasses
 import warnings
 from functools import cached_property
 from typing import Any, Literal
@@ -13,10 +14,12 @@ from jaxsvt._base.stored import Fields, Stored
 from jaxsvt._fit.models.average import average
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.spectrum import spectrum, svd_of
+from jaxsvt._fit.screening.discounts import Inspector, outlier_concerns
 from jaxsvt._fit.tables.bounds import Bounds, clip
 from jaxsvt._fit.tables.compact import Axis, squeeze
 from jaxsvt._fit.tables.containers import is_linear, read
 from jaxsvt._fit.tables.labels import locate, same_labels
+from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
 from jaxsvt._fit.tables.table import Table
 
@@ -31,6 +34,9 @@ class Fitted(Record):
     axes: tuple[Axis, Axis]  # From the table's lines to the model's.
     bounds: Bounds
     dtype: np.dtype  # That of `x`, where JAX allows it.
+    # The table's entries that the model did not see, the worst first.
+    outliers: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    inspector: Inspector | None = None
 
     def mean(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         return clip(self._query(0, rows, cols), self.bounds, cols)
@@ -49,7 +55,7 @@ class Fitted(Record):
         if not new.all():
             found[~new] = (self.model.mean, self.model.std)[moment](i[~new], j[~new])
         if new.any():
-            data = squeeze(self.table.observed, *self.axes)
+            data = squeeze(self.table.observed.without(self.outliers), *self.axes)
             found[new] = average(self.model, data, i[new], j[new])[moment]
         return found
 
@@ -112,6 +118,19 @@ class Completion(Stored):
         """An estimate of the root-mean-square error on unseen entries, in the data's units."""
         return float(self._fitted.model.account.error)
 
+    @property
+    def outliers(self) -> tuple[Any, Any]:
+        """`(rows, cols)` of the observed entries that were taken for gross errors, the worst first.
+
+        They are labels if the input had labels. `.filled` keeps these entries as they were given,
+        and `.predict(*outliers)` tells what the model expects there.
+        """
+        table = self._fitted.table
+        wild = table.observed.subset(self._fitted.outliers)
+        pairs = zip((wild.rows, wild.cols), table.labels, strict=True)
+        rows, cols = (index if labels is None else labels[index] for index, labels in pairs)
+        return rows, cols
+
     def predict(self, rows: Any, cols: Any, *, unknown: Unknown = "error") -> np.ndarray:
         """The model's estimates at `(rows[i], cols[i])`. No m x n array is formed.
 
@@ -138,6 +157,8 @@ class Completion(Stored):
     def transform(self, new_rows: Any) -> Any:
         """Fill the gaps of unseen rows from the fitted model, with no refit.
 
+        Gross errors in them have no say in the fill, and a warning names them.
+
         Args:
             new_rows: `(k, n)`, in any container that `complete` takes. If both it and the fitted
                 table have labels, columns are matched by label, and some may be left out.
@@ -161,10 +182,22 @@ class Completion(Stored):
             observed = observed.replace(cols=order[observed.cols])
         elif width != across.size:
             raise ValueError(f"`new_rows` has {width} columns, but the fit has {across.size}.")
-        dense = self._fitted.model.fold_in(squeeze(observed, Axis(count), across))
-        if table.remarks:
-            warnings.warn(" ".join(table.remarks), UserWarning, stacklevel=2)
+        dense = self._fitted.model.fold_in(self._sound_part(table, observed))
         return table.fill(clip(across.outward(dense, 1)[:, order], self._fitted.bounds, order))
+
+    def _sound_part(self, table: Table, new: Observed) -> Observed:
+        """New rows at the model's positions, without their gross errors, of which it warns."""
+        across, inspector = self._fitted.axes[1], self._fitted.inspector
+        given, found = squeeze(new, Axis(new.shape[0]), across), list(table.remarks)
+        if inspector and len(given.values) and (wild := inspector.wild(given)).any():
+            usable = np.arange(len(new.cols))
+            usable = usable if across.used is None else usable[np.isin(new.cols, across.used)]
+            worst = usable[wild][np.argsort(-np.abs(given.values[wild]), kind="stable")]
+            found += outlier_concerns(table.observed.subset(worst), table.labels, "")
+            given = given.subset(~wild)
+        if found:
+            warnings.warn(" ".join(found), UserWarning, stacklevel=3)
+        return given
 
     def _locate(self, rows: Any, cols: Any, unknown: Unknown) -> tuple[np.ndarray, np.ndarray]:
         if unknown not in ("error", "average"):
@@ -193,6 +226,7 @@ class Completion(Stored):
         (m, n), count = observed.shape, len(observed.values)
         seen = f"{count:,} observed" if count else "linear measurements"
         seen += f", {account.gaps}" if account.gaps else ""
+        seen += f", {wild:,} discounted" if (wild := len(self._fitted.outliers)) else ""
         error = "error" if account.checked else "unchecked error"
         ending = "converged" if account.converged else "not converged"
         margin = f" ± {account.error * account.wobble:.2g}" if account.wobble > 0.05 else ""

@@ -12,6 +12,7 @@ from jaxsvt._fit.choice.scatter import scattered_folds
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.contest import Candidate, Contest, Learner, Misses, Report
 from jaxsvt._fit.models.layout import Layout
+from jaxsvt._fit.models.logged import Logs, logged
 from jaxsvt._fit.models.units import rms
 from jaxsvt._fit.tables.observed import Observed
 
@@ -26,6 +27,29 @@ class Choice(NamedTuple):
     model: Model
     holdout: Holdout
     typical: float  # The least error that a candidate makes on an entry of median difficulty.
+    # The entries that it was tested on, with its misses, their depths and their groups.
+    tests: tuple[np.ndarray, Misses, np.ndarray, np.ndarray] | None = None
+
+    @property
+    def tail(self) -> float:
+        """The deviations that one held-out entry in two hundred exceeds."""
+        if self.tests is None:
+            return 0.0
+        error, std = self.tests[1]
+        return (
+            float(np.quantile(np.abs(error[std > 0]) / std[std > 0], 0.995)) if std.any() else 0.0
+        )
+
+    def in_amounts(self, data: Observed, logs: Logs) -> Model:
+        """A model of the `logs` of these data, with its error and intervals measured afresh."""
+        if self.tests is None:
+            return unchecked(logged(self.model, logs, data.shape), data)
+        index, misses, depths, groups = self.tests
+        held = data.subset(index)
+        logs = logs.tuned(*misses, held.cols)
+        model = logged(self.model, logs, data.shape)
+        mean, std = logs.back(logs.forward(held).values - misses.error, misses.std, held.cols)
+        return calibrate(model, Misses(held.values - mean, std), self.holdout, depths, groups)[0]
 
 
 def choose(layout: Layout, learners: list[Learner], report: Report, mix: bool) -> Choice:
@@ -64,18 +88,18 @@ def choose(layout: Layout, learners: list[Learner], report: Report, mix: bool) -
     members, weights = [rivals[i] for i in order], weights[:, order]
 
     error = np.sum(weights @ errors[order] * bands, axis=0)
+    folds = holdout.folds
     if holdout.scattered and wobble(error, groups) > _WOBBLY:
+        folds = [*folds, *scattered_folds(layout, _MORE)[len(folds) :]]
         for member in members:
-            member.misses.extend(
-                map(member.test, scattered_folds(layout, _MORE)[len(member.misses) :])
-            )
+            member.misses.extend(map(member.test, folds[len(member.misses) :]))
         error = weights[0] @ np.array([member.errors for member in members])
         groups = np.arange(len(error))
     std = weights[0] @ np.array([np.hstack(member.misses)[1] for member in members])
     model = blend([member.finish() for member in members], weights, holdout.depths)
-    model = calibrate(model, Misses(error, std), holdout, depths, groups)
+    model, misses = calibrate(model, Misses(error, std), holdout, depths, groups)
     typical = 1.5 * float(np.median(np.abs(errors), axis=1).min())
-    return Choice(model, holdout, typical)
+    return Choice(model, holdout, typical, (np.concatenate(folds), misses, depths, groups))
 
 
 def _ratios(contest: Contest, errors: np.ndarray) -> np.ndarray:

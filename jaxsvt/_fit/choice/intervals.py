@@ -79,8 +79,11 @@ def unchecked(model: Model, data: Observed) -> Model:
 
 def calibrate(
     model: Model, misses: Misses, holdout: Holdout, depths: np.ndarray, groups: np.ndarray
-) -> Model:
-    """Set the model's error, and stretch its `std` until 90% intervals hold 90% of the misses."""
+) -> tuple[Model, Misses]:
+    """Set the model's error, and stretch its `std` until 90% intervals hold 90% of the misses.
+
+    Also returns the misses with their stretched `std`.
+    """
     error, std = misses
     scores = np.divide(np.abs(error), std, out=np.zeros_like(std), where=std > 0)
     found: Model
@@ -98,4 +101,4 @@ def calibrate(
     account = model.account.replace(
         error=size, wobble=wobble(error, groups), gaps=holdout.kind, checked=holdout.alike
     )
-    return found.replace(account=account)
+    return found.replace(account=account), Misses(error, stretch * std)

@@ -48,8 +48,10 @@ class Loadings(Record):
         return np.einsum("gek,gek->ge", block @ cov, block)[group, seat]
 
 
-def _dots(left: np.ndarray, right: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+def dots(left: np.ndarray, right: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """Entries of `left @ right.T`."""
+    if len(left) * len(right) <= min(8 * len(rows), 8 * _CHUNK):
+        return (left @ right.T)[rows, cols]
     out, step = np.empty(len(rows)), _CHUNK // (1 + left.shape[1])
     for start in range(0, len(out), step):
         part = slice(start, start + step)
@@ -112,13 +114,13 @@ class Bilinear(Model):
         return self._pair
 
     def mean(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return _dots(*self._pair, rows, cols)
+        return dots(*self._pair, rows, cols)
 
     def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         if self.variances is None:
             var = self.rows.doubt(rows, self.cols, cols) + self.cols.doubt(cols, self.rows, rows)
             # If neither line is known, the product of their factors still varies.
-            var += self.variance + _dots(*self._diagonals, rows, cols)
+            var += self.variance + dots(*self._diagonals, rows, cols)
             var *= self.rows.spread[rows] * self.cols.spread[cols]
         else:
             var = self.variances[rows, cols].astype(float)

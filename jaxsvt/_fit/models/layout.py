@@ -1,6 +1,7 @@
 """One set of entries, laid out as the problems that models are fitted to."""
 
-from functools import cached_property
+import copy
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -12,7 +13,6 @@ from jaxsvt._fit.models.padding import padded_entries, padded_pattern, padded_sh
 from jaxsvt._fit.models.units import Units, plausible_units
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._problems import masked
-from jaxsvt._problems.pattern import Pattern
 
 # From this observed share upwards, dense products beat the sparse kernels.
 _DENSE = 0.04
@@ -28,11 +28,14 @@ class Layout:
         self.data = data
         self.twins = twins  # In a symmetric table, the mirror image of each entry.
         self.dtype = jax.dtypes.canonicalize_dtype(data.values.dtype)
+        self._pattern = cache(partial(padded_pattern, data))
         self.small = len(data.values) <= _SMALL[0] and data.shape[0] * data.shape[1] <= _SMALL[1]
 
-    @cached_property
-    def _pattern(self) -> Pattern:
-        return padded_pattern(self.data)
+    def reweighed(self, weights: np.ndarray) -> "Layout":
+        """The same pattern, not packed again, with other weights."""
+        other = copy.copy(self)
+        other.data = self.data.replace(weights=weights.astype(self.dtype))
+        return other
 
     @cached_property
     def units(self) -> list[Units]:
@@ -61,7 +64,7 @@ class Layout:
             weights = np.ones(len(rows), bool) if weights is None else weights.copy()
             weights[without] = 0
         if len(rows) < _DENSE * shape[0] * shape[1]:
-            return padded_entries(self._pattern, values, weights)
+            return padded_entries(self._pattern(), values, weights)
         shape = padded_shape(shape)
         index = rows.astype(np.intp) * shape[1] + cols
         table = np.zeros(shape, self.dtype)

@@ -39,7 +39,7 @@ class Units(Record):
             return self
         unit = magnitude(self.scale)
         counts, centre, sd = _lines(new.rows, new.values / unit, new.shape[0])
-        scale = _pool(counts, sd, np.log(self.scale / unit))
+        scale = pool(counts, sd, np.log(self.scale / unit))
         return Units(np.where(counts > 0, centre * unit, np.median(self.centre)), scale * unit, 0)
 
 
@@ -64,7 +64,7 @@ def _lines(index: np.ndarray, values: np.ndarray, size: int) -> tuple[np.ndarray
     return counts, centre, np.where(sd > 1e-15 * np.sqrt(counts) * np.abs(centre), sd, 0)
 
 
-def _pool(counts: np.ndarray, sd: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def pool(counts: np.ndarray, sd: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """Pull each line's scale towards the population `logs`, the more the fewer entries it has."""
     evidence = 2 * np.maximum(counts - 1, 0) * logs.var()
     own = np.log(np.where(sd > 0, sd, np.exp(logs.min())))
@@ -76,7 +76,7 @@ def _units(lines: tuple[np.ndarray, ...], unit: float, axis: int) -> Units:
     known = (counts >= _SHORT) & (sd > 0)
     logs = np.log(sd[known]) if known.any() else np.zeros(1)
     centre = np.where(counts > 0, centre, np.median(centre[counts > 0]))
-    return Units(centre * unit, _pool(counts, sd, logs) * unit, axis)
+    return Units(centre * unit, pool(counts, sd, logs) * unit, axis)
 
 
 def by_line(data: Observed, axis: int) -> Units:

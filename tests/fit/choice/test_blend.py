@@ -46,13 +46,15 @@ def test_intervals_follow_errors_that_grow_with_depth_and_the_error_is_that_of_t
     depths = 1 + EACH % 39
     misses = Misses(NOISE[0] * depths**0.5, np.ones(len(depths)))
     holdout = Holdout([], gaps=(ROWS[:4], COLS[:4]), depths=DEPTHS)
-    model = calibrate(constant(1.0), misses, holdout, depths, EACH)
+    model, _ = calibrate(constant(1.0), misses, holdout, depths, EACH)
     assert_allclose(model.std(ROWS, COLS), COLS**0.5, rtol=0.12)
     assert model.account.error == pytest.approx(COLS[:4].mean() ** 0.5, rel=0.08)
 
 
 def test_a_model_that_is_too_sure_is_stretched_to_its_errors():
-    model = calibrate(constant(1.0), Misses(3 * NOISE[0], np.ones(20_000)), Holdout([]), EACH, EACH)
+    model, _ = calibrate(
+        constant(1.0), Misses(3 * NOISE[0], np.ones(20_000)), Holdout([]), EACH, EACH
+    )
     assert_allclose([*model.std(ROWS, COLS), model.account.error], 3, rtol=0.02)
 
 
