@@ -1,6 +1,7 @@
 """Many small problems under `vmap`, beside proximal gradient on an SVD and beside cvxpylayers."""
 
 import functools
+import importlib.util
 
 import jax
 import jax.numpy as jnp
@@ -107,6 +108,9 @@ def main():
         ],
         (against_svd(count, n) for count, n in ((1024, 8), (1024, 32), (16, 128))),
     )
+    if importlib.util.find_spec("cvxpylayers") is None:
+        print("\nFor the comparison with cvxpylayers: pip install cvxpylayers")
+        return
     table(
         "Value and gradient at 32 x 32, per problem",
         ["ours, ms", "compiling, s", "cvxpylayers, ms", "gradients differ by", "ratio"],

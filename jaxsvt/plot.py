@@ -184,6 +184,9 @@ def _draw_line(ax: Axes, fitted: Fitted, axis: int, line: int) -> None:
     at = (steps, np.array(line)) if axis else (np.array(line), steps)
     filled = np.where(np.isnan(given), fitted.mean(*at), given)
     margin = np.where(np.isnan(given), 1.645 * fitted.std(*at), 0)
+    logs = fitted.inspector and fitted.inspector.logs
+    amounts = logs.chosen[fitted.axes[1].inward(at[1])] & np.isnan(given) if logs else False
+    low = np.where(amounts, np.maximum(filled - margin, 0), filled - margin)
 
     x: Any = across.to_timestamp() if hasattr(across, "to_timestamp") else across
     if x is None or x.dtype.kind not in "iufM":

@@ -12,6 +12,7 @@ from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.models.logged import Logs
 from jaxsvt._fit.screening.discounts import Inspector
 from jaxsvt._fit.screening.screen import UNSCREENED, screen
+from jaxsvt._fit.screening.structure import ceilings
 from jaxsvt._fit.tables.mirror import twins
 from jaxsvt._fit.tables.observed import Observed
 
@@ -53,7 +54,8 @@ def fit_entries(
     if mu is not None:
         return _contest(layout, copies, rank, mu, report)
     if proved := catalogue.certain(layout, rank):
-        inspector = Inspector(proved, data.shape, None, UNSCREENED, np.zeros((2, 0)))
+        highest = np.full(data.shape[1], -np.inf)
+        inspector = Inspector(proved, data.shape, None, UNSCREENED, np.zeros((2, 0)), highest)
         return EntryFit(proved, proved, inspector=inspector)
     suspects = screen(layout, may_log=rank is None and copies is None)
 
@@ -80,5 +82,6 @@ def fit_entries(
             fit, wild = without(confirmed), confirmed
         outliers = np.flatnonzero(wild)[np.argsort(-misses[wild], kind="stable")]
     codes = np.unique([data.cols[suspects.codes], data.values[suspects.codes]], axis=1)
-    inspector = Inspector(fit.scaled, data.shape, suspects.logs, suspects.limits, codes)
+    highest = ceilings(data, ~wild)
+    inspector = Inspector(fit.scaled, data.shape, suspects.logs, suspects.limits, codes, highest)
     return fit._replace(outliers=outliers, inspector=inspector)

@@ -7,6 +7,7 @@ from jaxsvt._fit.tables.record import Record
 
 # Shorter lines say too little about their own scale to count as evidence.
 _SHORT = 3
+_SPARSE = 30
 
 
 class Units(Record):
@@ -107,7 +108,8 @@ def plausible_units(data: Observed) -> list[Units]:
     for axis, index in enumerate((data.rows, data.cols)):
         counts, _, sd = lines = _lines(index, values, data.shape[axis])
         known = (counts >= _SHORT) & (sd > 0)
-        if not known.any():
+        # Among many zeros, a short line's spread is luck and no unit.
+        if not known.any() or np.median(counts) < _SPARSE and np.mean(values == 0) > 0.25:
             continue
         # The gain in Gaussian log-likelihood per entry, less what chance would give.
         logs = np.log(sd[known])

@@ -8,12 +8,14 @@ import numpy as np
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.gaussian.rows import RowLaw
 from jaxsvt._fit.models.logged import Logs
+from jaxsvt._fit.screening.structure import below
 from jaxsvt._fit.screening.tails import FAR, within_lines
 from jaxsvt._fit.tables.labels import describe_entry
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
 
 _LEAST = 8.0  # Deviations of a `RowLaw`, which is rougher than the fit.
+_VERY_FAR = 4  # Times the marginal limit.
 _ROUNDS = 24
 _NAMED = 3
 
@@ -26,6 +28,7 @@ class Inspector(Record):
         shape: Its shape.
         limits: The residual and marginal scores that its clean entries stayed below.
         codes: `(2, k)`: columns, and the value that stood for a gap in each.
+        ceilings: For each column, the value up to which a positive entry is no error.
     """
 
     model: Model
@@ -33,6 +36,7 @@ class Inspector(Record):
     logs: Logs | None
     limits: tuple[float, float]
     codes: np.ndarray
+    ceilings: np.ndarray
 
     @cached_property
     def _law(self) -> RowLaw:
@@ -45,13 +49,17 @@ class Inspector(Record):
         third of them, it is only unlike the rows of the fit.
         """
         found = np.isin(new.cols + 1j * new.values.astype(float), [1, 1j] @ self.codes)
+        usual = below(new, self.ceilings)
         if self.logs:
             found |= self.logs.refuses(new)
             new = self.logs.forward(new)
         law, (m, n), sure = self._law, new.shape, found.copy()
         limit, edge = (max(limit, _LEAST) for limit in self.limits)
-        far = np.abs(law.standardize(new)) > edge
-        limits = np.where(law.varies[new.cols], np.where(far, FAR, limit), np.inf)
+        distances = np.abs(law.standardize(new)) * (judged := law.varies[new.cols] & ~usual)
+        far = distances > edge
+        sure |= _stand_out(new, distances > _VERY_FAR * edge, far)
+        found |= sure
+        limits = np.where(judged, np.where(far, FAR, limit), np.inf)
         rank, scores = min(self.model.rank, law.loadings.shape[1]), np.zeros(len(found))
         index = np.flatnonzero(~found & law.varies[new.cols])
         for _ in range(_ROUNDS):
@@ -72,6 +80,15 @@ class Inspector(Record):
         return sure | found & ~unlike[new.rows]
 
 
+def _stand_out(new: Observed, chosen: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """The `chosen` entries, unless their row has `far` ones of several values for the most part."""
+    distinct = np.unique(np.column_stack([new.rows[far], new.values[far]]), axis=0)[:, 0]
+    kinds, counts = (
+        np.bincount(r, minlength=new.shape[0]) for r in (distinct.astype(int), new.rows)
+    )
+    return chosen & (kinds <= np.maximum(counts / 2, 1))[new.rows]
+
+
 def outlier_concerns(wild: Observed, labels: tuple[Any, Any], where: str) -> list[str]:
     """Sentences on gross errors, which come worst first."""
     count = len(wild.values)
@@ -84,7 +101,9 @@ def outlier_concerns(wild: Observed, labels: tuple[Any, Any], where: str) -> lis
         if count == 1
         else f"{count:,} entries look like gross errors"
     )
-    found = [f"{subject} and had no say in the fill: {named}{', ...' * (count > _NAMED)}.{where}"]
+    found = [
+        f"{subject} and had no say in the fill: {named}{' and more' * (count > _NAMED)}.{where}"
+    ]
     values, times = np.unique(wild.values, return_counts=True)
     if times.max() >= max(3, count / 20):
         found.append(

@@ -14,6 +14,7 @@ from jaxsvt._fit.models.logged import Logs
 from jaxsvt._fit.models.units import by_line
 from jaxsvt._fit.screening.robust import Scores, robust_scores
 from jaxsvt._fit.screening.skew import gains, propose
+from jaxsvt._fit.screening.structure import foretold, regular
 from jaxsvt._fit.screening.tails import FAR, cutoff, robust_units, standardized, units_axis
 from jaxsvt._fit.tables.observed import Observed
 
@@ -23,6 +24,7 @@ _MANY = 20
 _SAMPLE = 2**18
 _EXPLAINED = 0.2  # The share of suspects that the others may predict.
 _CONFIRMED = 4.0  # Deviations of the final model.
+_VERY_FAR = 20  # Times that range.
 _FEW = 0.002
 UNSCREENED = 20.0, 20.0  # The `limits` if there is no tail to learn them from.
 
@@ -92,15 +94,18 @@ def _wild(data: Observed, scores: Scores) -> np.ndarray:
 def _gross(data: Observed) -> tuple[np.ndarray, Scores]:
     """The wild entries, unless they predict one another: real extremes do, and errors do not.
 
-    Those far outside the range of all the sound ones are errors in any case.
+    Outside the range of the sound entries, a value that recurs or is very far is an error anyway.
     """
     scores = robust_scores(data, np.zeros(len(data.values), bool))
     wild = _wild(data, scores)
     if not wild.any() or wild.all():
         return wild & False, scores
     sound = data.values[~wild].astype(float)
-    low, high = sound.min(), sound.max()
-    sure = (data.values < 2 * low - high) | (data.values > 2 * high - low)
+    low, high = sound.min() / 4, sound.max() / 4
+    outside = np.maximum(low - data.values / 4, data.values / 4 - high)
+    wild &= ~regular(data, wild, scores.mean)
+    sure = wild & ((outside / _VERY_FAR > high - low) | (outside > 0) & _codes(data, wild))
+    wild &= sure | ~foretold(data, wild)
     if len(rest := np.flatnonzero(wild & ~sure)) < 2:
         return wild, scores
     asked, held = np.random.default_rng(0).permutation(rest)[::3], sure.copy()

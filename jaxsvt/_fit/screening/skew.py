@@ -15,9 +15,11 @@ _SAMPLE = 2**18
 
 
 def _skewed(index: np.ndarray, values: np.ndarray, lines: int) -> np.ndarray:
-    low, middle, high = quantiles(index, values, lines, 0.1, 0.5, 0.9)
+    low, middle, high, top = quantiles(index, values, lines, 0.1, 0.5, 0.9, 0.99)
     enough = np.bincount(index, minlength=lines) >= _FEWEST
-    return enough & (middle > 0) & (low >= 0) & ((high - middle) / _SKEWED > middle - low)
+    # Where most are zero, the rest must have a tail of their own, which zeros and ones have not.
+    tailed = (middle > 0) | (top / _SKEWED > high) & (high > 0)
+    return enough & tailed & ((high - middle) / _SKEWED > middle - low)
 
 
 def propose(data: Observed) -> Logs | None:

@@ -19,7 +19,7 @@ def scales(index: np.ndarray, sizes: np.ndarray, lines: int) -> tuple[np.ndarray
     # The geometric mean of a normal's magnitudes is 0.53 of its deviation.
     found = np.exp(np.bincount(index, np.log(sizes), lines) / np.maximum(counts, 1)) / 0.53
     for _ in range(3):
-        shares = np.minimum(sizes / found[index], 4)
+        shares = np.minimum(sizes, 4 * found[index]) / found[index]
         near = shares < 3.5
         squares, kept = (np.bincount(index, w, lines) for w in (near * shares**2, near))
         found *= np.sqrt((squares + 1e-3) / (kept + 1e-3))

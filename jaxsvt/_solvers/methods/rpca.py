@@ -27,6 +27,8 @@ from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.methods.alm import ALMState, advance, start
 from jaxsvt._solvers.steps.precision import is_delicate
 
+_HIGH = 200  # A `mu` above this, over the size of the data, is high.
+
 
 class RPCAState(ALMState):
     """Besides what `alm` holds: `lam`, and the `outliers`, laid out like the problem's `b`."""
@@ -86,7 +88,10 @@ def _balanced(state: RPCAState, length: Array) -> RPCAState:
     Each turn makes the changes smaller, so that `mu` settles, as convergence needs.
     """
     residual, size = lax.stop_gradient((state.residual, state.clean.size))
-    length, dtype = divide(length, size), size.dtype
+    # Where many outliers are near their threshold the two shrink together as `mu` rises, so a
+    # `mu` that is already high needs more to rise further.
+    high = lax.stop_gradient(state.mu) * size > _HIGH
+    length, dtype = divide(jnp.where(high, 2, 1) * length, size), size.dtype
     way = (residual > length).astype(dtype) - (2 * residual < length).astype(dtype)
     way = jnp.where(jnp.maximum(residual, length) > 20 * eps(dtype), way, 0)
     turns = jnp.where(way * state.turns < 0, way * (jnp.abs(state.turns) + 1), state.turns)

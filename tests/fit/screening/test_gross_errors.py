@@ -117,6 +117,14 @@ def test_new_rows_are_screened_too(noise):
     assert error(imputer.transform(3 * given[200:]) / 3, full[200:], new) < 0.2
 
 
+def test_a_short_new_row_may_hold_several_codes():
+    full, given, _ = table((400, 6), rank=1)
+    fit, row = jaxsvt.complete(given), np.array([-999, -999, -999, *full[0, 3:5], np.nan])
+    with pytest.warns(UserWarning, match="3 entries"):
+        found = fit.transform([row])[0, 5]
+    assert found == fit.transform([np.where(row == -999, np.nan, row)])[0, 5]
+
+
 def test_an_error_in_a_symmetric_table_is_not_copied_to_its_mirror_image():
     points = np.random.default_rng(0).random((60, 2))
     full = np.linalg.norm(points[:, None] - points, axis=-1)
@@ -144,6 +152,19 @@ def _extremes(name):
             return full + 0.3 * rng.standard_t(4, full.shape)
         case "loud rows":
             return (full + 0.3 * rng.normal(size=full.shape)) * rng.lognormal(size=(300, 1))
+        case "a total":
+            full = full[:, :6] + 5 + 0.3 * rng.normal(size=(300, 6))
+            return np.vstack([full, full.sum(axis=0)])
+        case "a step":
+            full[-25:, 0] += 20
+            return full + 0.3 * rng.normal(size=full.shape)
+        case "a small group":
+            member = rng.random((300, 1)) < 0.1
+            return np.hstack([full[:, :6], member, 20 * member]) + [*[0.3] * 6, 0, 1] * rng.normal(
+                size=(300, 8)
+            )
+        case "correlations":
+            return np.corrcoef(full[:60] / 3 + rng.normal(size=(60, 30)))
         case "a bright patch":
             full[100:130, 10:16] += 8
             return full + 0.1 * rng.normal(size=full.shape)
@@ -151,7 +172,9 @@ def _extremes(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["counts", "rare ones", "heavy tails", "loud rows", "a bright patch", "digits"]
+    "name",
+    ["counts", "rare ones", "heavy tails", "loud rows", "a total", "a step", "a small group"]
+    + ["correlations", "a bright patch", "digits"],
 )
 def test_real_extremes_are_no_errors(name):
     full = _extremes(name)

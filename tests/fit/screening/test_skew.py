@@ -65,6 +65,19 @@ def test_a_negative_code_does_not_keep_amounts_off_the_log_scale():
         assert error(filled, full, given) < 1.3 * error(clean.filled, full, given)
 
 
+def test_rain_that_is_mostly_zero_stays_in_range_and_beats_its_means_on_average():
+    """One storm in a gap can decide a single table's error."""
+    ratios = []
+    for seed in range(8):
+        logs, given, _ = table((300, 8), 2, 0.6, 0.15, seed)
+        full = np.maximum(logs - 0.7, 0) ** 2
+        given = np.where(np.isnan(given), np.nan, full)
+        filled = jaxsvt.complete(given).filled
+        assert np.abs(filled).max() < 2 * full.max()
+        ratios.append(error(filled, full, given) / error(np.nanmean(given, axis=0), full, given))
+    assert np.mean(ratios) < 1
+
+
 def test_amounts_that_add_up_are_fitted_as_they_are():
     rng = np.random.default_rng(0)
     full = rng.lognormal(size=(200, 3)) @ rng.lognormal(size=(3, 30)) + 0.01 * rng.random((200, 30))

@@ -141,6 +141,16 @@ def test_a_loss_that_gives_nan_ends_its_own_member_with_a_status():
     assert error(found.x.dense()[0], jaxsvt.solve(jaxsvt.masked(good), 0.5).x.dense()) < 1e-6
 
 
+def test_huber_does_not_mind_how_far_an_outlier_is():
+    def fitted(outlier):
+        values = np.float32(gaps(low_rank(SHAPE, 2), 0.9))
+        values[3, 4] = outlier
+        return jaxsvt.solve(jaxsvt.masked(values), 2.0, loss=optax.huber_loss)
+
+    near, far = fitted(100), fitted(1e20)
+    assert far.converged and error(far, near.x.dense()) < 1e-3
+
+
 def test_a_loss_may_hold_a_number_for_each_entry_and_resumes_from_a_pickle():
     (i, j), rng = np.nonzero(layers.pattern(SHAPE)), np.random.default_rng(0)
     order = rng.permutation(len(i))
@@ -156,6 +166,8 @@ def test_a_loss_may_hold_a_number_for_each_entry_and_resumes_from_a_pickle():
     ("keywords", "message"),
     [
         (dict(loss=lambda p, t: optax.huber_loss(p, t).mean()), "one number for each prediction"),
+        (dict(loss=lambda p, t: (p - t, p)), "one array of real numbers"),
+        (dict(loss=lambda p, t: np.where(np.eye(*p.shape), np.nan, 1) * p**2), "closes over"),
         (dict(loss="huber"), "must be a function"),
         (dict(loss=optax.huber_loss, grad="unrolled"), "`loss` goes with neither"),
     ],

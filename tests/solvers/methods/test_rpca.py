@@ -93,6 +93,15 @@ def test_gradients_on_faint_noise_and_uneven_weights(noise, spread, dtype):
     assert abs(np.sum(slope * way) - (ahead - behind) / (2 * step)) < 1e-2 * np.linalg.norm(slope)
 
 
+def test_a_low_price_on_noisy_data_settles_at_the_minimum_in_float32():
+    low, wrong = corrupted((60, 50), 2, 0.05, 0.2)
+    values = 60 * (low + wrong) + 0.1 * np.random.default_rng(4).normal(size=low.shape)
+    problem = jaxsvt.masked(np.float32(values), np.random.default_rng(5).random(low.shape) < 0.85)
+    found = jaxsvt.rpca(problem, lam=0.07)
+    certificate = jaxsvt.duality_gap(found, problem)
+    assert found.converged and certificate.gap < 1e-3 * certificate.primal
+
+
 def test_a_solution_starts_a_problem_in_another_layout():
     first, problem = (
         jaxsvt.rpca(case("masked", noise=0.3).problem),

@@ -15,6 +15,7 @@ from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.models.units import Units, units_along
 
 _LAST_SWEEPS = 4
+_NEAR = 30  # Standard units.
 # With this many rows to a column, a model with no limit on its rank loses next to nothing.
 _LONG = 10
 # Dropping the link does not make up for an error this many times a rival's.
@@ -74,7 +75,9 @@ def _candidate(contest: Contest, trial: Trial, rank: int | None) -> Candidate:
 
     def with_all() -> Model:
         # A few more sweeps take in scattered entries, but not whole parts of lines.
-        belief, units = (trial.belief, trial.units) if contest.quick else replay(None)
+        # Nor one that the units of its line, set without it, make enormous.
+        near = all(np.abs(trial.units.standardize(data.subset(f))).max() < _NEAR for f in folds[:1])
+        belief, units = (trial.belief, trial.units) if contest.quick and near else replay(None)
         problem = layout.for_sweeps(units.standardize(data))
         beliefs = sweeps(problem, layout.counts(), belief, trial.linked)
         belief = _last(beliefs, _LAST_SWEEPS, belief)
