@@ -195,9 +195,12 @@ def test_a_converged_split_has_a_multiplier_that_closes_the_gap():
         solution, root = jaxsvt.rpca(data.masked(), lam=lam), data.weights**0.5
         outcomes.append(bool(solution.converged))
         if solution.converged:
-            x, y = np.asarray(solution.x.dense()), np.clip(solution.state.y, -lam, lam)
+            x, y = (
+                np.asarray(solution.x.dense()),
+                np.clip(solution.state.y, -lam * root, lam * root),
+            )
             primal = norm(x, "nuc") + lam * np.abs(root * (data.values - x)).sum()
-            assert np.vdot(root * y, data.values) / max(norm(root * y, 2), 1) >= (1 - 1e-5) * primal
+            assert np.vdot(y, data.values) / max(norm(y, 2), 1) >= (1 - 1e-5) * primal
 
     check()
     assert np.mean(outcomes) >= 0.9
