@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,20 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
+def _register_by_class(cls: Any) -> None:
+    fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
+    names = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
+
+    def flatten(tree: Any) -> tuple[list[Any], Any]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in names]
+        return children, (cls.__name__, *(getattr(tree, name) for name in fixed))
+
+    def unflatten(structure: Any, children: Any) -> Any:
+        return cls(**dict(zip([*fixed, *names], [*structure[1:], *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 class Tree(Stored):
     """Base class that makes its subclasses frozen dataclasses and registered pytrees.
@@ -26,8 +40,15 @@ class Tree(Stored):
     A subclass that defines `_leaves` gives its children itself, by name and in the fields' order.
     """
 
+    # JAX takes the structures of two dataclasses with like fields for equal, so its caches can give
+    # one the other's program. Siblings that differ only in their methods must set this.
+    _told_by_class: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        if cls._told_by_class:
+            _register_by_class(cls)
+            return
         if not (leaves := vars(cls).get("_leaves")):
             jax.tree_util.register_dataclass(cls)
             return

@@ -24,6 +24,8 @@ from jaxsvt._threshold.dense import threshold_one
 class Constraint(Tree):
     """The base of the constraints. In their descriptions, `r = b - A(X)`."""
 
+    _told_by_class = True
+
     def _bind(self, problem: Problem) -> "Constraint":
         """The same constraint, checked and laid out for this problem."""
         return self
