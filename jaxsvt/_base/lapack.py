@@ -59,6 +59,13 @@ def svd(y: Array) -> Svd:
 
 
 @_one_at_a_time
+def eigh(a: Array) -> tuple[Array, Array]:
+    """The constant eigenvalues, falling, and eigenvectors of a finite Hermitian matrix."""
+    vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
+    return values[::-1], vectors[:, ::-1]
+
+
+@_one_at_a_time
 def cholesky(a: Array) -> Array:
     """The constant lower factor, from the lower triangle. NaN if that is not positive definite."""
     return lax.linalg.cholesky(a, symmetrize_input=False)
