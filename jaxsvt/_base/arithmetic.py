@@ -1,4 +1,7 @@
-"""Arithmetic that is safe at zero, at extreme scales and on accelerators."""
+"""Arithmetic that is safe at zero, at extreme scales and on accelerators.
+
+It serves real and complex arrays. For real ones a conjugate or a real part adds no operation.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +15,8 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 def tmatmul(thin: Array, b: Array) -> Array:
-    """`thin.T @ b`. The barrier keeps the transpose out of the product, which it slows."""
-    return matmul(lax.optimization_barrier(thin.T), b)
+    """`thinᴴ @ b`. The barrier keeps the transpose out of the product, which it slows."""
+    return matmul(lax.optimization_barrier(dagger(thin)), b)
 
 
 def outside(block: Array, basis: Array) -> Array:
@@ -23,6 +26,37 @@ def outside(block: Array, basis: Array) -> Array:
 
 def dagger(a: Array) -> Array:
     return jnp.conj(a).mT
+
+
+def squared(a: Array) -> Array:
+    """`|a|²`, entry by entry."""
+    return jnp.square(a.real) + jnp.square(a.imag) if jnp.iscomplexobj(a) else jnp.square(a)
+
+
+def real_product(a: Array, b: Array) -> Array:
+    """`Re(conj(a) b)`, entry by entry: the terms of the inner product that gradients are for."""
+    if jnp.iscomplexobj(a) and jnp.iscomplexobj(b):
+        return a.real * b.real + a.imag * b.imag
+    return jnp.real(a) * jnp.real(b)
+
+
+def clipped(a: Array, limit: Array) -> Array:
+    """`a`, with no modulus above `limit`. Signs and phases stay."""
+    if not jnp.iscomplexobj(a):
+        return jnp.clip(a, -limit, limit)
+    return jnp.where(jnp.abs(a) > limit, limit * phase(a), a)
+
+
+def phase(a: Array) -> Array:
+    """`a / |a|`, and zero at zero. Unlike `jnp.sign`, it has the derivative of a turning phase."""
+    # Scaled first, as the derivative of a quotient squares the divisor.
+    a = divide(a, jnp.abs(lax.stop_gradient(a)))
+    return divide(a, jnp.abs(a))
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    """The type of the real part of a floating type."""
+    return jnp.finfo(dtype).dtype
 
 
 def eps(dtype: DTypeLike) -> float:
@@ -54,7 +88,7 @@ def unit_of(a: Array) -> Array:
 def norm(a: Array, unit: Array | None = None) -> Array:
     """The Frobenius norm, without overflow and with derivative zero at zero."""
     unit = unit_of(a) if unit is None else unit
-    return unit * sqrt(jnp.sum(jnp.square(a * (1 / unit))))
+    return unit * sqrt(jnp.sum(squared(a * (1 / unit))))
 
 
 def typical_size(a: Array) -> Array:
@@ -66,12 +100,11 @@ def typical_size(a: Array) -> Array:
 
 def tamed(a: Array) -> Array:
     """`a`, with nothing more than a thousand times its typical size."""
-    limit = 1e3 * typical_size(a)
-    return jnp.clip(a, -limit, limit)
+    return clipped(a, 1e3 * typical_size(a))
 
 
 def column_norms(a: Array) -> Array:
-    return sqrt(jnp.sum(jnp.square(a), axis=0))
+    return sqrt(jnp.sum(squared(a), axis=0))
 
 
 def finite_or_zero(a: Array) -> tuple[Array, Array]:
@@ -85,6 +118,9 @@ def pseudorandom(rows: int, cols: int, dtype: DTypeLike) -> Array:
 
     An integer hash compiles several times faster than `jax.random`, and needs no key.
     """
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        parts = pseudorandom(rows, 2 * cols, real_dtype(dtype)) * 0.5**0.5
+        return lax.complex(parts[:, ::2], parts[:, 1::2])
     i, j = (lax.broadcasted_iota(np.uint32, (rows, cols), axis) for axis in (0, 1))
     h = (i + np.uint32(1)) * np.uint32(0x9E3779B1) ^ (j + np.uint32(1)) * np.uint32(0x7FEB352D)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):

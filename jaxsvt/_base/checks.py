@@ -3,7 +3,7 @@
 import operator
 import sys
 from decimal import Decimal
-from numbers import Real
+from numbers import Complex
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsvt._base.arithmetic import eps, norm
+from jaxsvt._base.arithmetic import eps, norm, real_dtype
 from jaxsvt._base.programs import check_process, jit
 
 _HAIR = 2 * eps(np.float32)
@@ -48,12 +48,12 @@ def uncovered(value: Any) -> tuple[Any, np.ndarray | None]:
 def _from_objects(array: np.ndarray) -> np.ndarray:
     """Floats, if these are numbers and marks for gaps, as from a frame of nullable columns."""
     marks = {type(None), type(getattr(sys.modules.get("pandas"), "NA", None))}
-    if not all(
-        issubclass(k, Real | Decimal | np.bool_) for k in set(map(type, array.flat)) - marks
-    ):
+    kinds = set(map(type, array.flat)) - marks
+    if not all(issubclass(k, Complex | Decimal | np.bool_) for k in kinds):
         return array
+    dtype = complex if any(issubclass(k, complex | np.complexfloating) for k in kinds) else float
     numbers = (np.nan if type(item) in marks else item for item in array.flat)
-    return np.fromiter(numbers, float, array.size).reshape(array.shape)
+    return np.fromiter(numbers, dtype, array.size).reshape(array.shape)
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -84,16 +84,25 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
         dtype = np.float32
     elif np.dtype(dtype).kind == "f" and np.dtype(dtype).itemsize > 8:
         dtype = np.float64
+    elif np.dtype(dtype).itemsize > 16:
+        dtype = np.complex128
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
+def as_inexact(value: Any, name: str) -> Any:
+    """`as_array`, in a real or complex type to compute in."""
+    value = as_array(value, name)
+    with np.errstate(over="ignore"):  # What overflows is reported as not finite.
+        return value.astype(working_dtype(value.dtype), copy=False)
+
+
 def as_real(value: Any, name: str, dtype: DTypeLike | None = None) -> Any:
-    """`as_array`, in a real type to compute in."""
+    """`as_array`, in a real type to compute in: that of the real part of `dtype`, if given."""
     value = as_array(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise ValueError(f"`{name}` is complex, but completion supports real data only.")
+        raise ValueError(f"`{name}` is complex, but it must be real.")
     with np.errstate(over="ignore"):  # What overflows is reported as not finite.
-        return value.astype(dtype or working_dtype(value.dtype), copy=False)
+        return value.astype(real_dtype(dtype or working_dtype(value.dtype)), copy=False)
 
 
 def require(good: Any, values: Any, message: str) -> None:

@@ -167,17 +167,22 @@ def reattached(stored: T, fresh: Any) -> T:
 
 
 def close(
-    fn: Callable[[Array], Any], shape: tuple[int, ...], dtype: np.dtype, argument: Any = None
+    fn: Callable[[Array], Any],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    argument: Any = None,
+    if_complex: str = "`fn` returns complex numbers, but it must return real ones.",
 ) -> Closure:
     """Trace `fn` on arrays of this shape, with full-precision products and a result of `dtype`.
 
-    `argument` is the dtype of its input, if that differs.
+    `argument` is the dtype of its input, if that differs. `if_complex` is the error for a complex
+    result where `dtype` is real.
     """
 
     def checked(x: Array) -> Array:
         out = jax.numpy.asarray(fn(x))
-        if jax.numpy.iscomplexobj(out):
-            raise ValueError("`fn` returns complex numbers. Stack their real and imaginary parts.")
+        if jax.numpy.iscomplexobj(out) and dtype.kind != "c":
+            raise ValueError(if_complex)
         return out.astype(dtype)
 
     if not callable(fn):

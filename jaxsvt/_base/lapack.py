@@ -100,15 +100,15 @@ def _smooth_orthonormalize(a: Array) -> Array:
     fixed = lax.stop_gradient(a)
     q = orthonormalize(fixed)
     unit = unit_of(fixed)
-    r = jnp.triu(matmul(q.T, fixed / unit))
+    r = jnp.triu(matmul(dagger(q), fixed / unit))
     alive = jnp.abs(jnp.diagonal(r)) > eps(a.dtype) ** 0.6 * jnp.max(jnp.abs(r))
     identity = jnp.eye(len(r), dtype=a.dtype)
     r = jnp.where(alive[:, None] & alive, r, identity)
     moved = matmul(jnp.where(alive, (a - fixed) / unit, 0), invert_triangle(r, lower=False))
-    inside = matmul(q.T, moved)
+    inside = matmul(dagger(q), moved)
     # Dividing out the motion inside the span leaves a step at right angles to it.
     outside = matmul(moved - matmul(q, inside), invert(identity + inside))
-    gram = matmul(outside.T, outside)
+    gram = matmul(dagger(outside), outside)
     return matmul(q + outside, identity - gram / 2 + matmul(gram, gram) * (3 / 8))
 
 

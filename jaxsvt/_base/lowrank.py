@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
-from jaxsvt._base.arithmetic import matmul, sqrt, tmatmul
+from jaxsvt._base.arithmetic import dagger, matmul, real_product, sqrt, squared, tmatmul
 from jaxsvt._base.checks import as_array, check_indices
 from jaxsvt._base.memory import check_fits, may_be_split
-from jaxsvt._base.programs import jit
+from jaxsvt._base.programs import broadcasting, jit
 from jaxsvt._base.tree import Tree
 
 X = TypeVar("X", bound="Factored")
 
 
 class Factored(Tree):
-    """A matrix that equals `left @ right.T` for thin factors."""
+    """A matrix that equals `left @ right.conj().T` for thin factors."""
 
     def factors(self) -> tuple[Array, Array]:
         raise TypeError("A subclass gives the factors.")
@@ -30,7 +30,7 @@ class Factored(Tree):
         left, *_, right = jax.tree.leaves(self)
         return left.shape[-2], right.shape[-2]
 
-    def dense(self) -> Float[Array, "... m n"]:
+    def dense(self) -> Inexact[Array, "... m n"]:
         """The whole matrix. One too large for memory is refused: use `at`."""
         leaves = jax.tree.leaves(self)
         if not may_be_split(leaves[0]):
@@ -42,7 +42,7 @@ class Factored(Tree):
             )
         return _multiply(self)
 
-    def at(self, rows: ArrayLike, cols: ArrayLike) -> Float[Array, "..."]:
+    def at(self, rows: ArrayLike, cols: ArrayLike) -> Inexact[Array, "..."]:
         """The entries at `(rows[i], cols[i])`; the two broadcast. No m x n array is formed.
 
         An index out of range raises, or gives NaN if it is traced.
@@ -57,17 +57,17 @@ class Factored(Tree):
 
     def dot(self, block: Array) -> Array:
         left, right = self.factors()
-        return matmul(left, matmul(right.T, block))
+        return matmul(left, matmul(dagger(right), block))
 
     def tdot(self, block: Array) -> Array:
         left, right = self.factors()
-        return matmul(right, matmul(left.T, block))
+        return matmul(right, matmul(dagger(left), block))
 
 
 @functools.partial(jit, inline=True)
 def _multiply(x: Factored) -> Array:
     left, right = x.factors()
-    return matmul(left, right.mT)
+    return matmul(left, dagger(right))
 
 
 @jit
@@ -78,7 +78,7 @@ def _pick(x: Factored, rows: Array, cols: Array) -> Array:
     @jax.checkpoint  # Reverse mode gathers again instead of storing entries x rank numbers.
     def one(index: tuple[Array, Array]) -> Array:
         a, b = (f.at[i].get(mode="clip") for f, i in zip((left, right), index, strict=True))
-        return matmul(a * b, jnp.ones_like(a, shape=a.shape[-1:]))
+        return matmul(a * jnp.conj(b), jnp.ones_like(a, shape=a.shape[-1:]))
 
     chunk = max(1, 2**18 // max(1, left.shape[-1]))
     values = lax.map(one, (rows.ravel(), cols.ravel()), batch_size=chunk)
@@ -87,11 +87,11 @@ def _pick(x: Factored, rows: Array, cols: Array) -> Array:
 
 
 class LowRank(Factored):
-    """The matrix `u @ diag(s) @ v.T`.
+    """The matrix `u @ diag(s) @ v.conj().T`, real or complex.
 
     Attributes:
         u: Left singular vectors, `(m, k)`. Columns past the rank mean nothing.
-        s: Singular values, `(k,)`, falling, and zero past the rank.
+        s: Singular values, `(k,)`: real, falling, and zero past the rank.
         v: Right singular vectors, `(n, k)`.
 
     Example:
@@ -101,17 +101,18 @@ class LowRank(Factored):
         (1, (3, 4), [2.0, 0.0])
     """
 
-    u: Float[Array, "m k"]
+    u: Inexact[Array, "m k"]
     s: Float[Array, " k"]
-    v: Float[Array, "n k"]
+    v: Inexact[Array, "n k"]
 
     @property
     def rank(self) -> Int[Array, ""]:
         """The number of singular values above zero."""
         return jnp.sum(self.s > 0, axis=-1, dtype=jnp.int32)
 
+    @broadcasting
     def factors(self) -> tuple[Array, Array]:
-        """`(u * s, v)`, whose product `left @ right.T` is the matrix."""
+        """`(u * s, v)`, whose product `left @ right.conj().T` is the matrix."""
         return self.u * self.s[..., None, :], self.v
 
     def __repr__(self) -> str:
@@ -120,10 +121,10 @@ class LowRank(Factored):
 
 
 class Product(Factored):
-    """The matrix `left @ right.T`, with no claim about its factors."""
+    """The matrix `left @ right.conj().T`, with no claim about its factors."""
 
-    left: Float[Array, "m k"]
-    right: Float[Array, "n k"]
+    left: Inexact[Array, "m k"]
+    right: Inexact[Array, "n k"]
 
     def factors(self) -> tuple[Array, Array]:
         return self.left, self.right
@@ -157,6 +158,6 @@ def distance(x: Factored, y: Factored, unit: Array) -> Array:
     (xl, xr), (yl, yr) = x.factors(), y.factors()
     overlap = tmatmul(yr, xr)
     inside, yl = (xl - matmul(yl, overlap)) / unit, yl / unit
-    rest = yr - matmul(xr, overlap.T)
-    outside = jnp.sum(tmatmul(yl, yl) * tmatmul(rest, rest))
-    return unit * sqrt(jnp.sum(jnp.square(inside)) + jnp.maximum(outside, 0))
+    rest = yr - matmul(xr, dagger(overlap))
+    outside = jnp.sum(real_product(tmatmul(yl, yl), tmatmul(rest, rest)))
+    return unit * sqrt(jnp.sum(squared(inside)) + jnp.maximum(outside, 0))

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import matmul, tmatmul
+from jaxsvt._base.arithmetic import dagger, matmul, tmatmul
 from jaxsvt._base.tree import Tree
 
 
@@ -15,7 +15,7 @@ class Operand(Protocol):
         """`Y @ block`."""
 
     def tdot(self, block: Array) -> Array:
-        """`Y.T @ block`."""
+        """`Yᴴ @ block`."""
 
     def dense(self) -> Array:
         """`Y` itself."""
@@ -29,7 +29,7 @@ class Dense(Tree):
 
     def tdot(self, block: Array) -> Array:
         # Transposing the thin block is much cheaper than transposing the matrix.
-        return lax.optimization_barrier(tmatmul(block, self.matrix)).T
+        return dagger(lax.optimization_barrier(tmatmul(block, self.matrix)))
 
     def dense(self) -> Array:
         return self.matrix

@@ -78,16 +78,25 @@ def staging() -> bool:
     return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
+def _any_complex(tree: Any) -> bool:
+    dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(tree))
+    return any(getattr(dtype, "kind", None) == "c" for dtype in dtypes)
+
+
 def broadcasting(fn: F) -> F:
     """Our code broadcasts as NumPy does, whatever rule the user has set for theirs.
 
+    Given a complex argument, it also mixes real and complex numbers as NumPy does.
     Whatever JAX traces on its own, such as a derivative rule, needs this anew.
     """
 
     @functools.wraps(fn)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         with jax.numpy_rank_promotion("allow"):
-            return fn(*args, **kwargs)
+            if not _any_complex((args, kwargs)):
+                return fn(*args, **kwargs)
+            with jax.numpy_dtype_promotion("standard"):
+                return fn(*args, **kwargs)
 
     return cast(F, wrapped)
 

@@ -52,6 +52,7 @@ def nan_derivative(tree: Any, failed: Array, inputs: Any) -> Any:
 def _nan_derivative_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (tree, failed, inputs), (slopes, _, moved) = primals, tangents
     sums = [jnp.sum(a) for a in jax.tree.leaves(moved) if _moves(a)]
+    sums = [a.real + a.imag if jnp.iscomplexobj(a) else a for a in sums]
 
     def alarm(_: Any, a: Array) -> Array:
         return jnp.where(failed & (a != 0), jnp.nan, jnp.zeros_like(a))

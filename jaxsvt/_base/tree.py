@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxsvt._base.arithmetic import real_product
 from jaxsvt._base.stored import Stored
 
 T = TypeVar("T")
@@ -84,13 +85,14 @@ scale = optax.tree.scale
 add_scaled = optax.tree.add_scale
 
 
-def times(a: T, b: T) -> T:
-    return jax.tree.map(jnp.multiply, a, b)
+def conj(tree: T) -> T:
+    return jax.tree.map(jnp.conj, tree)
 
 
 def inner(a: T, b: T) -> Array:
-    """The inner product of two trees, as sums that XLA can fuse."""
-    return functools.reduce(jnp.add, map(jnp.sum, jax.tree.leaves(times(a, b))))
+    """The real inner product of two trees, as sums that XLA can fuse."""
+    terms = jax.tree.leaves(jax.tree.map(real_product, a, b))
+    return functools.reduce(jnp.add, map(jnp.sum, terms))
 
 
 def float_leaves(tree: Any) -> list[Array]:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom, sqrt, unit_of
+from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom, real_dtype, sqrt, unit_of
 from jaxsvt._base.checks import concrete, forgiven, nan_unless, require
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Operand
-from jaxsvt._base.programs import jit
-from jaxsvt._base.tree import Tree
+from jaxsvt._base.programs import broadcasting, jit
+from jaxsvt._base.tree import Tree, inner
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
@@ -50,7 +50,7 @@ class Problem(Tree, abc.ABC):
 
     `b` is laid out as suits the problem, and `apply` and `adjoint` use the same layout. Weights
     are part of the operator: `A(X) = √w X` and `b = √w values`. Bad input under a trace is a NaN
-    in `b`.
+    in `b`. If `b` is complex, so is `X`, and adjoints are for the inner product `Re Σ conj(x) y`.
     """
 
     b: Array
@@ -65,27 +65,45 @@ class Problem(Tree, abc.ABC):
         """The type that solvers compute in."""
         return self.b.dtype
 
+    @property
+    def real_dtype(self) -> np.dtype:
+        """That of weights, parameters and singular values: the type of the data's real part."""
+        return real_dtype(self.dtype)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
     @abc.abstractmethod
     def apply(self, x: Factored) -> Array:
         """`A(x)`, laid out like `b`."""
 
     @abc.abstractmethod
     def adjoint(self, y: Array) -> Operand:
-        """`A*(y)`, which offers `.dot(block)`, `.tdot(block)` and `.dense()`."""
+        """`A*(y)`, which offers `.dot(block)`, its adjoint `.tdot(block)`, and `.dense()`."""
 
     def with_b(self, b: Array) -> Self:
         return self.replace(b=b)
 
+    @broadcasting
     def scales(self) -> Scales:
         unit = unit_of(self.b)
         count, peak, mean = self._spectrum()
         left, right = jnp.split(pseudorandom(sum(self.shape), 1, self.dtype), [self.shape[0]])
-        total = jnp.sum(left * self.adjoint(self.b * (1 / unit)).dot(right))
+        total = inner(left, self.adjoint(self.b * (1 / unit)).dot(right))
         checksum = lax.stop_gradient(divide(total, sqrt(count * peak)))
         return Scales(unit, norm(self.b, unit), count, peak, mean, checksum)
 
     def triplets(self) -> Triplets | None:
-        """Rows, columns, values and weights on the host, if single entries are observed."""
+        """For `complete`: rows, columns, values and weights on the host, if it has entries."""
+        if self.is_complex:
+            raise ValueError(
+                f"The problem is complex ({self.dtype}), but `complete` takes only real data. "
+                "Pass it to `solve` or another solver."
+            )
+        return self._triplets()
+
+    def _triplets(self) -> Triplets | None:
         return None
 
     @abc.abstractmethod
@@ -164,7 +182,7 @@ class Sampled(Problem):
     def _spectrum(self) -> tuple[Array, Array, Array]:
         weights = jnp.square(self.root)
         # Line by line, because all the entries can be too many for an int32.
-        count = jnp.sum(jnp.sum(self.root > 0, axis=-1).astype(self.dtype))
+        count = jnp.sum(jnp.sum(self.root > 0, axis=-1).astype(self.real_dtype))
         return count, jnp.max(weights), jnp.sum(weights) / float(self.shape[0] * self.shape[1])
 
     def coverage(self) -> tuple[Array, Array]:
@@ -172,14 +190,15 @@ class Sampled(Problem):
         return rows / self.shape[1], cols / self.shape[0]
 
     def fewest(self) -> Array:
-        counts = jnp.concatenate(self.line_sums((self.root > 0).astype(self.dtype)))
+        counts = jnp.concatenate(self.line_sums((self.root > 0).astype(self.real_dtype)))
         return jnp.min(jnp.where(counts > 0, counts, jnp.inf))
 
+    @broadcasting
     def lift(self, y: Array) -> Array:
         return self.root * y
 
     def lower(self, z: Array) -> Array:
-        return self.root * z
+        return self.lift(z)
 
     def _on_host(self, index: Any, rows: np.ndarray, cols: np.ndarray) -> Triplets:
         root = np.asarray(self.root)[index]
@@ -194,7 +213,7 @@ def _weighed(xp: Any, values: Any, weights: Any) -> tuple[Any, ...]:
     """`√w values`, `√w`, which weights are sound, which values are, and whether any is observed."""
     weights = values == values if weights is None else weights
     if weights.dtype == bool:
-        observed, sound, root = weights, True, weights.astype(values.dtype)
+        observed, sound, root = weights, True, weights.astype(real_dtype(values.dtype))
     else:
         weights = forgiven(weights, xp.max(xp.where(xp.isfinite(weights), weights, 0)))
         sound = xp.isfinite(weights) & (weights >= 0)

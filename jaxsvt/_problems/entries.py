@@ -9,7 +9,15 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxsvt._base.checks import as_array, as_real, check_indices, check_shape, concrete, uncovered
+from jaxsvt._base.checks import (
+    as_array,
+    as_inexact,
+    as_real,
+    check_indices,
+    check_shape,
+    concrete,
+    uncovered,
+)
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.memory import check_fits
 from jaxsvt._base.tree import Tree
@@ -29,7 +37,8 @@ class Sparse(Tree):
         return self.pattern.multiply(self.values, block)
 
     def tdot(self, block: Array) -> Array:
-        return self.pattern.transposed.multiply(self.pattern.flip(self.values), block)
+        values = self.pattern.flip(self.values)
+        return jnp.conj(self.pattern.transposed.multiply(values, jnp.conj(block)))
 
     def dense(self) -> Array:
         shape, own = self.pattern.shape, (self.pattern.packed.by_row, self.values)
@@ -45,16 +54,17 @@ class Entries(Sampled):
         return self.pattern.shape
 
     def apply(self, x: Factored) -> Array:
-        return self.root * self.pattern.sample(*x.factors())
+        left, right = x.factors()
+        return self.lower(self.pattern.sample(left, jnp.conj(right)))
 
     def adjoint(self, y: Array) -> Sparse:
-        return Sparse(self.root * y, self.pattern)
+        return Sparse(self.lift(y), self.pattern)
 
     def with_values(self, values: ArrayLike, weights: ArrayLike | None = None) -> "Entries":
         """The same pattern with new values, and new weights if given. Nothing is packed again."""
         (b, root), hides = _lay_out(self.pattern, values, weights), np.ma.is_masked(values)
         if weights is None:
-            return self.replace(b=self.root * b, root=self.root * root if hides else self.root)
+            return self.replace(b=self.lower(b), root=self.root * root if hides else self.root)
         return self.replace(b=b, root=root)
 
     def in_order(self, array: Array) -> np.ndarray:
@@ -76,14 +86,14 @@ class Entries(Sampled):
     def laid_out(self, values: Array) -> Array:
         return self.pattern.spread(values)
 
-    def triplets(self) -> Triplets:
+    def _triplets(self) -> Triplets:
         (owner, other), _, _, source = jax.tree.map(np.asarray, self.pattern.packed)
         filled = source >= 0
         return self._on_host(filled, np.repeat(owner, filled.sum(axis=1)), other[filled])
 
     def apply_dense(self, matrix: Array) -> Array:
         own = (self.pattern.packed.by_row,)
-        return self.root * on_shards(self.pattern.mesh, kernels.pick, own, (matrix,))
+        return self.lower(on_shards(self.pattern.mesh, kernels.pick, own, (matrix,)))
 
     def row_sums(self, values: Array) -> Array:
         return self.pattern.row_sums(values)
@@ -107,7 +117,7 @@ class Entries(Sampled):
 
 def _lay_out(pattern: Pattern, values: Any, weights: Any) -> tuple[Array, Array]:
     (values, shown), (weights, given) = uncovered(values), uncovered(weights)
-    values = pattern.one_each(as_real(values, "values"), "values")
+    values = pattern.one_each(as_inexact(values, "values"), "values")
     if weights is None:
         weights = np.ones(values.shape, bool)
     else:
@@ -143,10 +153,10 @@ def entries(
     Args:
         rows: `(count,)` concrete integers.
         cols: `(count,)` concrete integers. No position may come twice.
-        values: `(count,)`; may be traced. To pack the pattern only once, keep the problem and call
-            its `with_values(values)`.
+        values: `(count,)`, real or complex; may be traced. To pack the pattern only once, keep the
+            problem and call its `with_values(values)`.
         shape: `(m, n)`.
-        weights: `(count,)` weights `w >= 0` for the loss `½ Σ w (X - values)²`; may be traced.
+        weights: `(count,)` weights `w >= 0` for the loss `½ Σ w |X - values|²`; may be traced.
         mesh: Split the entries by rows over all of its devices. If it spans several processes,
             each passes the entries of its own rows, under their global numbers.
 

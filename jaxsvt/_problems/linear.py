@@ -8,15 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom
-from jaxsvt._base.checks import as_real, check_shape, concrete, nan_unless, require
+from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom, squared
+from jaxsvt._base.checks import as_inexact, check_shape, concrete, nan_unless, require
 from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Dense
-from jaxsvt._base.programs import jit
+from jaxsvt._base.programs import broadcasting, jit
 from jaxsvt._base.tree import static
 from jaxsvt._problems.base import Problem
+
+_REAL_DATA = (
+    "`fn` returns complex numbers, but `b` is real. Pass `b + 0j` to solve for a complex matrix, "
+    "or let `fn` return the real numbers that were measured."
+)
 
 
 class Linear(Problem):
@@ -41,23 +46,35 @@ class Linear(Problem):
         return self._shape
 
     def apply(self, x: Factored) -> Array:
-        return self.fn(x.dense())
+        return self.lower(x.dense())
 
     def adjoint(self, y: Array) -> Dense:
         return Dense(self.lift(y))
 
     def apply_dense(self, matrix: Array) -> Array:
-        return self.fn(matrix)
+        return self.lower(matrix)
 
     def lift(self, y: Array) -> Array:
-        zero, y = alike((jnp.zeros(self.shape, self.dtype), y), self)
-        return jax.vjp(self.fn, zero)[1](y)[0]
+        zero, y = alike((jnp.zeros(self.shape, self.dtype), self._promoted(y)), self)
+        # JAX transposes without conjugating.
+        return jnp.conj(jax.vjp(self.fn, zero)[1](jnp.conj(y))[0])
 
     def lower(self, z: Array) -> Array:
-        return self.fn(z)
+        return self.fn(self._promoted(z))
+
+    def _promoted(self, a: Array) -> Array:
+        return a.astype(self.dtype) if self.is_complex else a
+
+    def _count(self, per: int = 1) -> Array:
+        """The observations, divided by `per`. A real one of a complex matrix counts as a half."""
+        count = jnp.asarray(self.b.size / per, self.real_dtype)
+        if not self.is_complex:
+            return count
+        image = self.fn(alike(pseudorandom(*self.shape, self.dtype), self))
+        return jnp.where(image.imag.any(), count, count / 2)
 
     def root_weights(self) -> Array:
-        return jnp.ones_like(self.b)
+        return jnp.ones_like(self.b, self.real_dtype)
 
     def reweighed(self, factor: Array) -> "Linear":
         fn = close(lambda x: factor * self.fn(x), self.shape, self.dtype)
@@ -73,15 +90,16 @@ class Linear(Problem):
         probe = alike(probe / norm(probe), self)
         _, lengths = lax.scan(power, probe, length=24)
         # The power method approaches ‖A‖² from below; the solvers' steps are safe up to twice it.
-        mean = jnp.sum(jnp.square(self.fn(probe)))
-        return jnp.asarray(float(self.b.size), self.dtype), lengths[-1], mean
+        mean = jnp.sum(squared(self.fn(probe)))
+        return self._count(), lengths[-1], mean
 
+    @broadcasting
     def coverage(self) -> tuple[Array, Array]:
         _, _, mean = self._spectrum()
         return jnp.full(self.shape[0], mean), jnp.full(self.shape[1], mean)
 
     def fewest(self) -> Array:
-        return jnp.asarray(self.b.size / max(self.shape), self.dtype)
+        return self._count(per=max(self.shape))
 
     def align(self, values: Array, name: str) -> Array:
         if values.shape == self.b.shape != self.shape:
@@ -89,7 +107,7 @@ class Linear(Problem):
             ones = self.lift(jnp.ones_like(values))
             picks = jnp.all((ones == 0) | (ones == 1)) & (ones.sum() == values.size)
             if concrete(picks):
-                return self.lift(values)
+                return jnp.real(self.lift(values))
         if values.shape not in ((), self.shape):
             raise ValueError(
                 f"`{name}` bounds the matrix A*(r), so it must be a scalar or have shape "
@@ -114,8 +132,11 @@ def linear(fn: Callable[[Array], Array], b: ArrayLike, shape: tuple[int, int]) -
 
     Args:
         fn: Maps an `(m, n)` array to an array shaped like `b`. Derivatives reach the arrays
-            that it closes over.
-        b: The measurements, real, of any shape.
+            that it closes over. It need be linear only over the reals, so it may take a
+            conjugate or a real part.
+        b: The measurements, of any shape. `X` is complex if `b` is. For a real `X` behind complex
+            measurements, let `fn` start from `x.real`. For a complex `X` behind real ones, pass
+            `b + 0j`.
         shape: `(m, n)`.
 
     Example:
@@ -124,11 +145,11 @@ def linear(fn: Callable[[Array], Array], b: ArrayLike, shape: tuple[int, int]) -
         (2, 3)
     """
     shape = check_shape(shape, "shape")
-    data = as_real(b, "b")
+    data = as_inexact(b, "b")
     if not data.size:
         raise ValueError("Nothing is observed: `b` is empty.")
     require(abs(data) < jnp.inf, data, "`b` must be finite")
-    closure = close(fn, shape, data.dtype)
+    closure = close(fn, shape, data.dtype, if_complex=_REAL_DATA)
     found = jax.eval_shape(closure, jax.ShapeDtypeStruct(shape, data.dtype)).shape
     if found != data.shape:
         raise ValueError(f"`fn` returns shape {found}, but `b` has shape {data.shape}.")

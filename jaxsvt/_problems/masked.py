@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxsvt._base.checks import as_array, as_real, check_shape, concrete, uncovered
+from jaxsvt._base.checks import as_array, as_inexact, as_real, check_shape, concrete, uncovered
 from jaxsvt._base.lowrank import Factored, Product
 from jaxsvt._base.operands import Dense
 from jaxsvt._problems.base import Problem, Sampled, Triplets, weigh
@@ -46,7 +46,7 @@ class SplitDense(Dense):
         return _split(self._contract(block, 1), self.matrix)
 
     def tdot(self, block: Array) -> Array:
-        return _split(self._contract(block, 0), self.matrix)
+        return jnp.conj(_split(self._contract(jnp.conj(block), 0), self.matrix))
 
     def dense(self) -> Array:
         return _split(self.matrix, self.matrix)
@@ -63,14 +63,14 @@ class Masked(Sampled):
         return self.apply_dense(x.dense())
 
     def adjoint(self, y: Array) -> Dense:
-        return (SplitDense if any(_axes(self.b)) else Dense)(self.root * y)
+        return (SplitDense if any(_axes(self.b)) else Dense)(self.lift(y))
 
-    def triplets(self) -> Triplets:
+    def _triplets(self) -> Triplets:
         rows, cols = np.nonzero(np.asarray(self.root))
         return self._on_host((rows, cols), rows, cols)
 
     def apply_dense(self, matrix: Array) -> Array:
-        return self.root * matrix
+        return self.lower(matrix)
 
     def row_sums(self, values: Array) -> Array:
         return _split(values.sum(1), values)
@@ -98,10 +98,10 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
     """A dense matrix with gaps.
 
     Args:
-        values: `(m, n)`. What stands at an unobserved position affects neither the result nor
-            its gradient.
+        values: `(m, n)`, real or complex. What stands at an unobserved position affects neither
+            the result nor its gradient.
         mask: `(m, n)`. Booleans are true where observed. Numbers are weights `w >= 0` for the loss
-            `½ Σ w (X - values)²`. Without a mask, NaN in `values` means missing. What a masked
+            `½ Σ w |X - values|²`. Without a mask, NaN in `values` means missing. What a masked
             array hides, in either argument, is missing too.
 
     Example:
@@ -110,7 +110,7 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
         (2, 2)
     """
     (values, shown), (mask, given) = uncovered(values), uncovered(mask)
-    data = as_real(values, "values")
+    data = as_inexact(values, "values")
     check_shape(data.shape, "values")
     weights = None if mask is None else as_array(mask, "mask")
     if weights is not None and weights.shape != data.shape:

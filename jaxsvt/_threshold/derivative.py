@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxsvt._base.arithmetic import column_norms, dagger, divide, eps, matmul, sqrt
 from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.tree import conj
 
 Z = TypeVar("Z")
 Pair = tuple[Array, Array]
@@ -34,12 +35,21 @@ def implicit(
     Leave that out if `equations` is a gradient: reverse mode then uses the Jacobian itself, which
     spares a sparse problem the scatters that transposing its gathers would bring.
     """
+    if transposed is None:
+        # JAX transposes without conjugating, so it is the conjugate of a Hessian that is symmetric.
+        gradient, invert = equations, solve
+
+        def equations(z: Z) -> Z:
+            return conj(gradient(z))
+
+        def solve(jacobian: Callable[[Z], Z], rhs: Z) -> Z:
+            return invert(lambda z: conj(jacobian(z)), conj(rhs))
 
     def tangent_solve(jacobian: Callable[[Z], Z], rhs: Z) -> Z:
         # JAX transposes a linear solve only if every leaf of `rhs` moves. If just one input is
         # differentiated some may not, so each gets a zero that depends on all of them.
-        zero = 0 * sum(jnp.sum(leaf) for leaf in jax.tree.leaves(rhs))
-        rhs = jax.tree.map(lambda leaf: leaf + zero, rhs)
+        zero = 0 * sum(jnp.sum(leaf).real for leaf in jax.tree.leaves(rhs))
+        rhs = jax.tree.map(lambda leaf: leaf + jnp.astype(zero, leaf.dtype), rhs)
         return lax.custom_linear_solve(jacobian, rhs, solve, transposed, transposed is None)
 
     return lax.custom_root(equations, root, lambda _, known: known, tangent_solve)
@@ -95,7 +105,7 @@ def kept_factors(y: Array, shift: Array, svd: tuple[Array, Array, Array], keep: 
         return assemble(u, p + q, rhs[0], a), assemble(v, p - q, rhs[1], c)
 
     def transposed(_: Any, rhs: Pair) -> Pair:
-        return jax.tree.map(jnp.conj, solve(None, jax.tree.map(jnp.conj, rhs)))
+        return conj(solve(None, conj(rhs)))
 
     return implicit(equations, start, solve, transposed)
 
@@ -103,7 +113,7 @@ def kept_factors(y: Array, shift: Array, svd: tuple[Array, Array, Array], keep: 
 def carry_by_factors(x: LowRank, factors: Pair, unit: Array, digits: float = 1 / 3) -> LowRank:
     """A constant `x`, with the derivatives of its factors `(u √(s/unit), v √(s/unit))`.
 
-    The product of the result is `unit L Rᵀ` whatever the spectrum. Where two singular values differ
+    The product of the result is `unit L Rᴴ` whatever the spectrum. Where two singular values differ
     within this share of their `digits`, the factors are also turned so that `u` and `v` move as
     singular vectors do. The turn cancels in the product, at the cost of that share.
     """

@@ -34,5 +34,5 @@ def _smooth(y: Array, shift: Array, known: Svd, keep: Array) -> LowRank:
 
 @differentiate_as(_smooth)
 def truncate(y: Array, shift: Array, known: Svd, keep: Array) -> LowRank:
-    """The kept components of a real `y`, lowered by `shift`. `known` is `svd(y)`."""
+    """The kept components of `y`, lowered by `shift`. `known` is `svd(y)`."""
     return _value(y, shift, known, keep)

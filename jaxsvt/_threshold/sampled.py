@@ -4,7 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import column_norms, divide, matmul, pseudorandom, sqrt, unit_of
+from jaxsvt._base.arithmetic import (
+    column_norms,
+    dagger,
+    divide,
+    matmul,
+    pseudorandom,
+    sqrt,
+    unit_of,
+)
 from jaxsvt._base.lapack import invert
 from jaxsvt._base.lowrank import Factored, Product
 from jaxsvt._base.operands import Operand
@@ -38,7 +46,7 @@ def column_weights(key: Array, n: int, count: Array) -> Array:
 def shrink_sampled(
     y: Operand, tau: Array, search: Search, weights: Array, most: Array
 ) -> tuple[Factored, Search, Array]:
-    """`H diag(max(1 - τ/σ, 0)) Hᵀ Y` for the `most` leading `H` and `σ` of the weighted columns.
+    """`H diag(max(1 - τ/σ, 0)) Hᴴ Y` for the `most` leading `H` and `σ` of the weighted columns.
 
     Also returns the sample's shrunk values.
     """
@@ -49,10 +57,10 @@ def shrink_sampled(
     sample = decompose(found, rank)
     unit = unit_of(sample.s)
     image = y.tdot(sample.u) / unit
-    # With L = H √(σ - τ) the map is L (LᵀL + τ)⁻¹ Lᵀ, whose derivative is right at ties.
+    # With L = H √(σ - τ) the map is L (LᴴL + τ)⁻¹ Lᴴ, whose derivative is right at ties.
     root = sqrt(sample.s / unit)
     left = sample.u * root
-    gram = matmul(left.T, left) + jnp.diag(jnp.where(root > 0, tau / unit, 1))
+    gram = matmul(dagger(left), left) + jnp.diag(jnp.where(root > 0, tau / unit, 1))
     x = decompose(Product(matmul(left, invert(gram)) * unit, image * root), rank)
     # Vectors past the rank carry no derivative, so they must not steer the next step.
     spare = pseudorandom(len(image), room.width, image.dtype)

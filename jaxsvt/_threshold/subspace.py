@@ -12,12 +12,14 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsvt._base.arithmetic import (
     column_norms,
+    dagger,
     divide,
     eps,
     matmul,
     norm,
     outside,
     pseudorandom,
+    real_dtype,
     sqrt,
     tmatmul,
     unit_of,
@@ -25,7 +27,7 @@ from jaxsvt._base.arithmetic import (
 from jaxsvt._base.lapack import orthonormalize, svd
 from jaxsvt._base.lowrank import Factored, LowRank, Product
 from jaxsvt._base.operands import Operand
-from jaxsvt._base.tree import Tree, static
+from jaxsvt._base.tree import Tree, inner, static
 from jaxsvt._threshold.dense import threshold_one
 from jaxsvt._threshold.exact import truncate
 from jaxsvt._threshold.newton import newton
@@ -58,7 +60,7 @@ class Search(Tree):
 
     @classmethod
     def start(cls, n: int, room: Room, dtype: DTypeLike) -> "Search":
-        zero = jnp.zeros((), dtype)
+        zero = jnp.zeros((), real_dtype(dtype))
         basis = pseudorandom(n, room.width, dtype) / n**0.5
         return cls(basis, jnp.int32(0), jnp.array(False), zero, zero, jnp.int32(room.limit), room)
 
@@ -84,11 +86,13 @@ class Search(Tree):
         u, v = (
             pseudorandom(size, k, self.basis.dtype) / size**0.5 for size in (m, len(self.basis))
         )
-        return Product(0 * u, v) if self.room.newton else LowRank(u, jnp.zeros(k, u.dtype), v)
+        if self.room.newton:
+            return Product(0 * u, v)
+        return LowRank(u, jnp.zeros(k, real_dtype(u.dtype)), v)
 
 
 def _project(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
-    """One power step: orthonormal `q`, `p` and a small `core` with `y ≈ q core pᵀ`."""
+    """One power step: orthonormal `q`, `p` and a small `core` with `y ≈ q core pᴴ`."""
     # Exact zeros, as in a table of separate blocks, could keep the basis blind to a part for ever.
     dither = pseudorandom(len(basis), basis.shape[1], basis.dtype) * (
         eps(basis.dtype) / len(basis) ** 0.5
@@ -96,7 +100,7 @@ def _project(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
     q = orthonormalize(y.dot(basis + dither))
     image = y.tdot(q)
     p = orthonormalize(image)
-    return q, matmul(image.T, p), p
+    return q, matmul(dagger(image), p), p
 
 
 def resolvable(tau: Array, largest: Array) -> Array:
@@ -155,7 +159,7 @@ def _shrink_without_svd(
     q, core, p = _project(y, search.basis)
     rank = newton(lax.stop_gradient(core), lax.stop_gradient(tau), hard).rank
     small = threshold_one(core, tau, "newton", hard)
-    error = norm(lax.stop_gradient(matmul(outside(p, search.basis), small.T)))
+    error = norm(lax.stop_gradient(matmul(outside(p, search.basis), dagger(small))))
     error = jnp.zeros_like(error) if search.room.exact else error
     found = search.replace(basis=p, rank=rank, cut=rank > search.room.limit, error=error)
     return Product(matmul(q, small), p), found
@@ -169,10 +173,10 @@ def decompose(x: Factored, rank: Array) -> LowRank:
     thin = left.shape[1] < min(x.shape)
     if thin:
         q, p = orthonormalize(left), orthonormalize(right)
-    core = matmul(matmul(q.T, left), matmul(right.T, p)) if thin else x.dense()
+    core = matmul(matmul(dagger(q), left), matmul(dagger(right), p)) if thin else x.dense()
     known = svd(core)
     keep = (jnp.arange(len(known[1]), dtype=rank.dtype) < rank) & (known[1] > 0)
-    small = truncate(core, jnp.zeros((), core.dtype), known, keep)
+    small = truncate(core, jnp.zeros((), known[1].dtype), known, keep)
     return LowRank(matmul(q, small.u), small.s, matmul(p, small.v)) if thin else small
 
 
@@ -184,10 +188,10 @@ def spectral_norm(a: Array, squarings: int) -> Array:
 
     def square(g: Array, _: None) -> tuple[Array, None]:
         g = matmul(g, g)
-        return divide(g, jnp.trace(g)), None
+        return divide(g, jnp.trace(g).real), None
 
-    peak, _ = lax.scan(square, divide(gram, jnp.trace(gram)), length=squarings)
-    return unit * sqrt(jnp.sum(peak * gram))
+    peak, _ = lax.scan(square, divide(gram, jnp.trace(gram).real), length=squarings)
+    return unit * sqrt(inner(peak, gram))
 
 
 def probe(y: Operand, search: Search, steps: int = 4) -> tuple[Array, Search]:

@@ -230,7 +230,7 @@ ONES, EYE = np.ones((2, 2)), np.eye(2, dtype=bool)
         ((ONES, [[1, -1], [1, 1]]), r"not negative.*-1.0 at position \(0, 1\)"),
         (([[1, 2], [np.inf, 3]],), r"inf at position \(1, 0\)"),
         (([[1, 2], [3, np.nan]], EYE), r"nan at position \(1, 1\)"),
-        ((ONES * 1j,), "complex"),
+        ((ONES, ONES * 1j), "`mask` is complex"),
         (([[1, 2], [3]],), "not a rectangular"),
         (([["a", "b"]],), "must hold numbers"),
     ],

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, norm
+from jaxsvt._base.arithmetic import clipped, divide, norm, phase
 from jaxsvt._base.checks import as_real, forgiven, nan_unless, parameter, require
 from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.lowrank import Factored
@@ -56,17 +56,29 @@ class Equal(Constraint):
 
 
 class EqualElsewhere(Constraint):
-    """`A(X) = b` where `signs` is zero. The other residuals have those signs, and pay a `price`."""
+    """`A(X) = b` where `signs` is zero. The other residuals have those signs, and pay a `price`.
+
+    The sign of a complex residual turns with it, so that is read from `y`.
+    """
 
     signs: Array
     price: Array
 
     def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
-        return jnp.where(self.signs == 0, y, self.price * self.signs)
+        signs = phase(y) if jnp.iscomplexobj(y) else self.signs
+        return jnp.where(self.signs == 0, y, self.price * signs)
 
 
 class AtLeast(Constraint):
-    """`A(X) >= b`."""
+    """`A(X) >= b`, for real data."""
+
+    def _bind(self, problem: Problem) -> "AtLeast":
+        if problem.is_complex:
+            raise ValueError(
+                "`AtLeast` needs real data: complex numbers have no order. `Box` bounds the "
+                "modulus of each residual, and `Convex` any real function of the matrix."
+            )
+        return self
 
     def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
         return project_orthant(y)
@@ -75,18 +87,20 @@ class AtLeast(Constraint):
 class Box(Constraint):
     """`|A*(r)| <= tolerance`: with no weights, each observed entry is met to its tolerance.
 
+    For complex data the bound is on the modulus.
+
     Attributes:
         tolerance: A scalar, or one per observation, shaped like the problem's values.
     """
 
     tolerance: Any
 
-    def _bind(self, problem: Problem) -> "Box":
+    def _bind(self, problem: Problem) -> Constraint:
         given = jnp.asarray(as_real(self.tolerance, "tolerance", problem.dtype))
         bound = forgiven(problem.align(given, "tolerance"), problem.b)
         good = (bound >= 0) & (bound < jnp.inf)
         require(good.all(), bound.min(), "`tolerance` must be finite and not negative")
-        return Box(nan_unless(good, bound))
+        return (Discs if problem.is_complex else Box)(nan_unless(good, bound))
 
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> tuple[Array, Array]:
         lifted = problem.lift(residual)
@@ -99,6 +113,27 @@ class Box(Constraint):
         self, y: tuple[Array, Array], delta: Array, thresholding: str
     ) -> tuple[Array, Array]:
         return project_orthant(y[0]), project_orthant(y[1])
+
+    def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
+        return jnp.sqrt(scales.peak)
+
+
+class Discs(Constraint):
+    """A `Box` that is bound to complex data. A disc has no two sides to give a multiplier each."""
+
+    tolerance: Array
+
+    def _slack(self, x: Factored, residual: Array, problem: Problem) -> Array:
+        return problem.lift(residual)
+
+    def _pull(self, y: Array, x: Factored, problem: Problem) -> Operand:
+        return problem.adjoint(problem.lower(y))
+
+    def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
+        return y - clipped(y, delta * self.tolerance)
+
+    def _cost(self, y: Array) -> Array:
+        return jnp.sum(self.tolerance * jnp.abs(y))
 
     def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
         return jnp.sqrt(scales.peak)
@@ -153,14 +188,14 @@ class Convex(Constraint):
     """`fn(X) <= 0`, for a convex JAX function of the dense matrix, with a result of any shape.
 
     `fn` should be differentiable at the answer: write a maximum as an array of its pieces.
-    Derivatives reach the arrays that it closes over.
+    Derivatives reach the arrays that it closes over. Its result is real, also for complex data.
     """
 
     fn: Callable[[Array], ArrayLike] = static()
 
     def _bind(self, problem: Problem) -> "Curved":
         _check_dense(problem, "Convex")
-        return Curved(close(self.fn, problem.shape, problem.dtype))
+        return Curved(close(self.fn, problem.shape, problem.real_dtype, argument=problem.dtype))
 
 
 class Curved(Constraint):
@@ -174,7 +209,7 @@ class Curved(Constraint):
     def _pull(self, y: Array, x: Factored, problem: Problem) -> Dense:
         (gradient,) = jax.vjp(self.fn, x.dense())[1](y)
         # JAX gives NaN for a norm at its minimum, where zero is a subgradient.
-        return Dense(jnp.where(jnp.isnan(gradient), 0, -gradient))
+        return Dense(jnp.where(jnp.isnan(gradient), 0, -jnp.conj(gradient)))
 
     def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
         return project_orthant(y)

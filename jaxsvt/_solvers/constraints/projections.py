@@ -5,7 +5,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, norm
-from jaxsvt._base.checks import as_real
+from jaxsvt._base.checks import as_inexact, as_real
+from jaxsvt._base.programs import broadcasting
 
 
 def project_orthant(y: ArrayLike) -> Array:
@@ -24,7 +25,7 @@ def project_second_order_cone(y: ArrayLike, s: ArrayLike) -> tuple[Array, Array]
     """The nearest `(y, s)` with `‖y‖ <= s`. At the apex its derivative is zero.
 
     Args:
-        y: Any shape; the norm is over all of it.
+        y: Any shape, real or complex; the norm is over all of it.
         s: A scalar.
 
     Example:
@@ -33,10 +34,15 @@ def project_second_order_cone(y: ArrayLike, s: ArrayLike) -> tuple[Array, Array]
         >>> y.tolist(), float(s)
         ([1.5, 2.0], 2.5)
     """
-    vector = jnp.asarray(as_real(y, "y"))
+    vector = jnp.asarray(as_inexact(y, "y"))
     height = jnp.asarray(as_real(s, "s", vector.dtype))
     if height.ndim:
         raise ValueError(f"`s` must be a scalar, but its shape is {height.shape}.")
+    return _onto_cone(vector, height)
+
+
+@broadcasting
+def _onto_cone(vector: Array, height: Array) -> tuple[Array, Array]:
     length = norm(vector)
     rim = project_orthant(length + height) / 2
     inside = length < height

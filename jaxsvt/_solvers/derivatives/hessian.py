@@ -11,7 +11,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import divide, eps, matmul, outside, sqrt, tmatmul
+from jaxsvt._base.arithmetic import (
+    dagger,
+    divide,
+    eps,
+    matmul,
+    outside,
+    real_product,
+    sqrt,
+    tmatmul,
+)
 from jaxsvt._base.lowrank import LowRank, Product
 from jaxsvt._base.tree import Tree
 from jaxsvt._problems import Problem
@@ -23,7 +32,7 @@ Unknowns = tuple[Array, Array, Offsets | None]
 
 
 class Change(NamedTuple):
-    """`U core Vᵀ + left Vᵀ + U rightᵀ`, with `left` at right angles to `U` and `right` to `V`."""
+    """`U core Vᴴ + left Vᴴ + U rightᴴ`, with `left` at right angles to `U` and `right` to `V`."""
 
     core: Array
     left: Array
@@ -34,7 +43,7 @@ class Change(NamedTuple):
 class Chart(NamedTuple):
     """Converts between a `Change` and a change of the balanced factors `(U √s, V √s)`.
 
-    The factors can also move by `(L K, -R Kᵀ)`, which leaves `X` as it is. `K` is their gauge.
+    The factors can also move by `(L K, -R Kᴴ)`, which leaves `X` as it is. `K` is their gauge.
     """
 
     u: Array
@@ -54,17 +63,18 @@ class Chart(NamedTuple):
 
     def to_factors(self, d: Change, gauge: Array) -> Unknowns:
         root, core = sqrt(self.s), d.core * self.pairs
-        a, c = core * root + root[:, None] * gauge, core.T * root - root[:, None] * gauge.T
+        a = core * root + root[:, None] * gauge
+        c = dagger(core) * root - root[:, None] * dagger(gauge)
         left, right = divide(d.left, root), divide(d.right, root)
         return matmul(self.u, a) + left, matmul(self.v, c) + right, d.offsets
 
     def from_gradient(self, gradient: Unknowns) -> tuple[Change, Array]:
-        """The transpose of `to_factors`."""
+        """The adjoint of `to_factors`."""
         root, (left, right, offsets) = sqrt(self.s), gradient
         a, c = tmatmul(self.u, left), tmatmul(self.v, right)
-        core = (a * root + (c * root).T) * self.pairs
+        core = (a * root + dagger(c * root)) * self.pairs
         left, right = left - matmul(self.u, a), right - matmul(self.v, c)
-        gauge = root[:, None] * a - (root[:, None] * c).T
+        gauge = root[:, None] * a - dagger(root[:, None] * c)
         return Change(core, divide(left, root), divide(right, root), offsets), gauge
 
 
@@ -85,7 +95,7 @@ class Hessian(Tree):
         misfit, pull = problem.adjoint(seen), problem.adjoint(self.residual)
         along = misfit.dot(v)
         return Change(
-            tmatmul(u, along) + mu * (d.core - d.core.T) * self.chart.pairs,
+            tmatmul(u, along) + mu * (d.core - dagger(d.core)) * self.chart.pairs,
             outside(along + divide(mu * d.left - pull.dot(d.right), s), u),
             outside(misfit.tdot(u) + divide(mu * d.right - pull.tdot(d.left), s), v),
             self.model.gradient(problem, d.offsets, -seen),
@@ -96,13 +106,14 @@ class Hessian(Tree):
         (u, s, v), mu, pairs = self.chart, self.mu, self.chart.pairs
         rows, cols = (side[:, None] for side in self.problem.coverage())
         left, right = divide(s, rows * s + mu), divide(s, cols * s + mu)
-        cover = jnp.outer(jnp.sum(rows * u * u, axis=0), jnp.sum(cols * v * v, axis=0)) / self.mean
+        down, across = (jnp.sum(real_product(w * a, a), axis=0) for w, a in ((rows, u), (cols, v)))
+        cover = jnp.outer(down, across) / self.mean
         cover, within = jnp.maximum(cover + cover.T, 1e-3 * self.mean), jnp.sign(pairs)
         alike, opposite = within / cover, within / (cover + 4 * mu * pairs)
         even_out = self.model.preconditioner(self.problem)
 
         def precondition(g: Change) -> Change:
-            core = alike * (g.core + g.core.T) + opposite * (g.core - g.core.T)
+            core = alike * (g.core + dagger(g.core)) + opposite * (g.core - dagger(g.core))
             sides = outside(left * g.left, u), outside(right * g.right, v)
             return Change(core, *sides, even_out(g.offsets))
 
@@ -124,5 +135,5 @@ class Hessian(Tree):
         tol = jnp.clip(jnp.minimum(1e-2 * weak * margin, 10 * tol), 3 * precision, precision**0.55)
         change, _ = shortest_solution(self, rhs, self.preconditioner(), tol, flat)
         gauge *= chart.pairs
-        tilt = (gauge + gauge.T) / (self.mean + 4 * self.mu * chart.pairs)
-        return chart.to_factors(change, (tilt + (gauge - gauge.T) / self.mean) * chart.pairs)
+        tilt = (gauge + dagger(gauge)) / (self.mean + 4 * self.mu * chart.pairs)
+        return chart.to_factors(change, (tilt + (gauge - dagger(gauge)) / self.mean) * chart.pairs)

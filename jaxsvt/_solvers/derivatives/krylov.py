@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsvt._base.arithmetic import divide, eps, unit_of
 from jaxsvt._base.loops import while_loop
-from jaxsvt._base.tree import add_scaled, inner, scale
+from jaxsvt._base.tree import add_scaled, conj, inner, scale
 
 Map = Callable[[Any], Any]
 _MAX_STEPS = 10_000
@@ -91,8 +91,12 @@ class _Gradients(NamedTuple):
 def least_squares(matrix: Map, rhs: Any) -> Any:
     """The shortest least-squares solution of any square system (CGLS)."""
     transpose, unit = jax.linear_transpose(matrix, rhs), _unit(rhs)
+
+    def adjoint(r: Any) -> Any:
+        return conj(transpose(conj(r))[0])
+
     r = scale(1 / unit, rhs)
-    (gradient,) = transpose(r)
+    gradient = adjoint(r)
     first = _Gradients(
         optax.tree.zeros_like(r), r, gradient, inner(gradient, gradient), jnp.int32(0)
     )
@@ -103,7 +107,7 @@ def least_squares(matrix: Map, rhs: Any) -> Any:
         image = matrix(c.direction)
         alpha = divide(c.error, inner(image, image))
         r = add_scaled(c.r, -alpha, image)
-        (g,) = transpose(r)
+        g = adjoint(r)
         error = inner(g, g)
         direction = add_scaled(g, error / c.error, c.direction)
         return _Gradients(add_scaled(c.x, alpha, c.direction), r, direction, error, c.steps + 1)

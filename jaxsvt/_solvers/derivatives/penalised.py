@@ -1,4 +1,4 @@
-"""Derivatives of a penalised fit, or of a fit at a fixed rank, in the factors `X = L Rᵀ`.
+"""Derivatives of a penalised fit, or of a fit at a fixed rank, in the factors `X = L Rᴴ`.
 
 Nothing here depends on the steps that found the solution, and nothing forms an m x n array that
 the problem does not hold already.
@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, eps, matmul, pseudorandom, sqrt
+from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, pseudorandom, sqrt
 from jaxsvt._base.lowrank import LowRank, Product, balanced
 from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import add_scaled, scale
@@ -41,7 +41,7 @@ def stiffening(factors: Pair, start: Pair, weights: Array | float = 1.0) -> Pair
     `weights` are for each pair of components.
     """
     (left, right), twist = factors, untwist(factors, start, weights)
-    tilt = weights * (matmul(left.T, left) - matmul(right.T, right)) / 2
+    tilt = weights * (matmul(dagger(left), left) - matmul(dagger(right), right)) / 2
     return twist[0] + matmul(left, tilt), twist[1] - matmul(right, tilt)
 
 
@@ -103,7 +103,7 @@ def penalised(
 
 def determined(rank: Array, scales: Scales, problem: Problem) -> Array:
     """Whether there are enough observations to pin down a matrix of this rank on their own."""
-    k = rank.astype(problem.dtype)
+    k = rank.astype(problem.real_dtype)
     enough = k * (sum(problem.shape) - k) <= scales.count
     return enough & (lax.stop_gradient(problem).fewest() >= k)
 
@@ -117,7 +117,7 @@ def isolated(x: LowRank, scales: Scales, problem: Problem) -> Array:
     problem, zero = lax.stop_gradient(problem), jnp.zeros_like(scales.mean)
     counted = determined(x.rank, scales, problem)
     chart = Chart.at(x.replace(s=jnp.where(counted, jnp.sign(x.s), 0)), zero + 1)
-    left, right = jnp.split(pseudorandom(sum(x.shape), len(x.s), x.s.dtype), [x.shape[0]])
+    left, right = jnp.split(pseudorandom(sum(x.shape), len(x.s), x.u.dtype), [x.shape[0]])
     # A line with no observation is held at zero, and is no doubt about the rest.
     rows, cols = (jnp.sign(side)[:, None] for side in problem.coverage())
     rhs, _ = chart.from_gradient((rows * left, cols * right, None))

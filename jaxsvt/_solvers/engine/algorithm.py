@@ -58,11 +58,13 @@ def earlier_state(init: Init, problem: Problem) -> Any:
         raise ValueError(f"`init` must be a solution or a state, not a {type(init).__name__}.")
     if state.x.shape != problem.shape:
         raise ValueError(f"`init` is for shape {state.x.shape}, not {problem.shape}.")
+    if not problem.is_complex and any(map(jnp.iscomplexobj, jax.tree.leaves(state.x))):
+        raise ValueError("`init` is complex, but `problem` is real.")
 
     def cast(a: Any) -> Array:
-        return jnp.asarray(
-            a, problem.dtype if jnp.issubdtype(jnp.result_type(a), jnp.floating) else None
-        )
+        if jnp.issubdtype(jnp.result_type(a), jnp.floating):
+            return jnp.asarray(a, problem.real_dtype)
+        return jnp.asarray(a, problem.dtype if problem.is_complex and jnp.iscomplexobj(a) else None)
 
     return jax.tree.map(cast, state)
 
@@ -81,7 +83,7 @@ def _layout(tree: Any) -> Any:
 def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earlier: Any) -> Any:
     """The state before the first step. All that judges it is measured on the present data."""
     search, scales = Search.start(problem.shape[1], room, problem.dtype), problem.scales()
-    one = jnp.ones((), problem.dtype)
+    one = jnp.ones((), problem.real_dtype)
     blank = State(search.zeros(problem.shape[0]), search, scales, one, one * jnp.inf)
     blank = alike(blank)
     if earlier is None:
@@ -93,7 +95,9 @@ def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earl
     intact = ~jnp.stack([jnp.isnan(a).any() for a in float_leaves(earlier)]).any()
     useful = intact & (same | _helps(earlier, residual, scales))
     if type(earlier.x) is type(blank.x):
-        blank = blank.replace(x=select(useful, earlier.x, blank.x))
+        # The answer for real data can start a solve for complex ones.
+        x = jax.tree.map(lambda a, like: a.astype(like.dtype), earlier.x, blank.x)
+        blank = blank.replace(x=select(useful, x, blank.x))
     fresh = algorithm.start(problem, options, blank)
     earlier = reattached(earlier, fresh)
     if _layout(earlier) != _layout(fresh):

@@ -41,7 +41,7 @@ def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem,
     good = all_finite((problem, options, tol)) & (problem.scales().count > 0)
 
     def harmless(a: Array) -> Array:
-        return jnp.where(jnp.isfinite(a), a, 1) if jnp.issubdtype(a.dtype, jnp.floating) else a
+        return jnp.where(jnp.isfinite(a), a, 1) if jnp.issubdtype(a.dtype, jnp.inexact) else a
 
     return ~good, jax.tree.map(harmless, problem), jax.tree.map(harmless, options)
 

@@ -39,6 +39,10 @@ class Loss(Tree):
     def of(cls, fn: LossFunction, problem: Problem) -> "Loss":
         if not callable(fn):
             raise ValueError(f"`loss` must be a function of (prediction, target), not {fn!r}.")
+        if problem.is_complex:
+            raise ValueError(
+                "`loss` needs real data. For gross errors in complex data, use `rpca`."
+            )
         shape = jax.eval_shape(lambda p: p.as_given(p.b), problem).shape
 
         def stacked(pair: Array) -> Any:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.lowrank import Factored, Product
-from jaxsvt._base.tree import Tree, static
+from jaxsvt._base.tree import Tree, inner, static
 from jaxsvt._problems import Problem
 
 
@@ -35,7 +35,7 @@ class OffsetModel(Tree):
             return None
         rows, cols = (jnp.zeros(size, problem.dtype) for size in problem.shape)
         ones = problem.apply(Product(rows[:, None] + 1, cols[:, None] + 1))
-        return Offsets(jnp.sum(divide(ones, jnp.sum(ones * ones)) * residual), rows, cols)
+        return Offsets(jnp.sum(divide(jnp.conj(ones), inner(ones, ones)) * residual), rows, cols)
 
     def centred(self, problem: Problem, offsets: Offsets | None) -> Offsets | None:
         """Zero in the empty lines, and summing to zero: those from other data may be neither."""
@@ -54,7 +54,7 @@ class OffsetModel(Tree):
         """With a column for each side that is in use."""
         mean, rows, cols = offsets
         by_row = mean + rows, jnp.ones_like(cols)
-        by_col = jnp.ones_like(rows), cols if self.sides[0] else mean + cols
+        by_col = jnp.ones_like(rows), jnp.conj(cols if self.sides[0] else mean + cols)
         used = (pair for pair, on in zip((by_row, by_col), self.sides, strict=True) if on)
         return Product(*(jnp.column_stack(side) for side in zip(*used, strict=True)))
 
@@ -83,7 +83,7 @@ class OffsetModel(Tree):
             return None
         pull = problem.adjoint(residual)
         rows = pull.dot(jnp.ones_like(ridge.cols)[:, None])[:, 0]
-        cols = pull.tdot(jnp.ones_like(ridge.rows)[:, None])[:, 0]
+        cols = jnp.conj(pull.tdot(jnp.ones_like(ridge.rows)[:, None])[:, 0])
         down, across = map(float, self.sides)
         return Offsets(-rows.sum(), down * (ridge.rows - rows), across * (ridge.cols - cols))
 

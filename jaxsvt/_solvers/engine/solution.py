@@ -102,7 +102,8 @@ class Solution(Tree):
     def offsets(self) -> Offsets:
         """`(mean, a, c)`, of shapes `()`, `(m,)` and `(n,)`. What was not fitted is zero."""
         rows, cols = (jnp.zeros_like(side[..., 0]) for side in (self.x.u, self.x.v))
-        return self.state.beside()[1] or Offsets(jnp.zeros_like(self.residual), rows, cols)
+        mean = jnp.zeros_like(self.residual, rows.dtype)
+        return self.state.beside()[1] or Offsets(mean, rows, cols)
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -144,7 +144,7 @@ def alm(
     algorithm = _ALM
     if tol is None:
         algorithm = to_the_limit(algorithm, problem) if mu is None else algorithm
-        tol = 1e-7 if problem.dtype == jnp.float64 else 2e-5
+        tol = 1e-7 if problem.real_dtype == jnp.float64 else 2e-5
     return run(
         algorithm,
         problem,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, norm
+from jaxsvt._base.arithmetic import divide, norm, squared
 from jaxsvt._base.checks import forgiven, optional, parameter
 from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.lowrank import LowRank
@@ -120,7 +120,7 @@ def _weeded(state: ASVTState) -> ASVTState:
     assert isinstance(x, LowRank)
     fixed = lax.stop_gradient(x)
     # On a short side, a random component puts a large share in some line too.
-    local = [jnp.square(f).max(0) > max(0.3, 24 / len(f)) for f in (fixed.u, fixed.v)]
+    local = [squared(f).max(0) > max(0.3, 24 / len(f)) for f in (fixed.u, fixed.v)]
     gaps = state.scales.mean < 0.95 * state.scales.peak
     weak = (x.s > 0) & (x.s < x.s[0] / 3)
     weeds = (local[0] | local[1]) & weak & gaps & (state.count <= _WEEDING)
@@ -184,7 +184,7 @@ def _options(
         if not callable(schedule):
             raise ValueError(f"`schedule` must be a function of the step, but it is {schedule!r}.")
         parameter(schedule(jnp.int32(0)), "schedule(0)", problem.dtype, beside=problem.b)
-        closure = close(schedule, (), problem.dtype, argument=jnp.int32)
+        closure = close(schedule, (), problem.real_dtype, argument=jnp.int32)
     return _ASVTOptions(
         closure, optional(delta, "delta", problem.dtype, positive=True), bool(printed)
     )
@@ -240,7 +240,7 @@ def asvt(
     """
     options = _options(problem, schedule, delta, printed)
     if tol is None:
-        tol = 1e-7 if problem.dtype == jnp.float64 else 1e-5
+        tol = 1e-7 if problem.real_dtype == jnp.float64 else 1e-5
     return run(
         _ASVT,
         problem,

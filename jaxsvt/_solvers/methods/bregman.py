@@ -133,7 +133,7 @@ def bregman(
     algorithm = _BREGMAN
     if tol is None:
         algorithm = to_the_limit(algorithm, problem)
-        tol = 3e-13 if problem.dtype == jnp.float64 else 3e-6
+        tol = 3e-13 if problem.real_dtype == jnp.float64 else 3e-6
     return run(
         algorithm,
         problem,

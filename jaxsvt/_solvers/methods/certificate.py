@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide
+from jaxsvt._base.arithmetic import clipped, divide, squared
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.programs import jit
@@ -57,9 +57,9 @@ def _of_svt(x: LowRank, state: SVTState, residual: Array, problem: Problem) -> t
     y, _ = cones.ascend(state.y, zero, 0 * one)
     pull = cones.pull(y, x, problem)
     _, search = probe(pull, state.search.stirred(), _POWER_STEPS)
-    least = jnp.sum(jnp.square(shrink(pull, state.tau, search)[0].factors()[0])) / 2
-    overlap = jnp.sum(x.u * x.s * pull.dot(x.v))
-    dual = optax.tree.vdot(y, slack) - cones.cost(y) + overlap - least
+    least = jnp.sum(squared(shrink(pull, state.tau, search)[0].factors()[0])) / 2
+    overlap = inner(x.u * x.s, pull.dot(x.v))
+    dual = optax.tree.vdot(y, slack).real - cones.cost(y) + overlap - least
     primal = state.tau * x.s.sum() + jnp.sum(jnp.square(x.s)) / 2
     return primal, dual, length(cones.ascend(zero, slack, one)[0], state.scales)
 
@@ -74,9 +74,9 @@ def _of_penalised(
         slope = scale(1 / state.scales.unit, model.gradient(problem, offsets, residual))
         violation = state.scales.unit * jnp.sqrt(inner(slope, model.per_entry(slope)))
         x, ridge = decompose(state.x, state.search.rank), inner(offsets, model.ridge(offsets)) / 2
-    primal = mu * x.s.sum() + jnp.sum(jnp.square(residual)) / 2 + ridge
+    primal = mu * x.s.sum() + jnp.sum(squared(residual)) / 2 + ridge
     # This is a bound only if the offsets are the best for this `x`. `violation` says how near.
-    dual = jnp.sum(y * (model.without(offsets, problem).b - y / 2)) + (2 - share) * share * ridge
+    dual = inner(y, model.without(offsets, problem).b - y / 2) + (2 - share) * share * ridge
     return primal, dual, violation
 
 
@@ -88,13 +88,13 @@ def _certify(x: LowRank, state: State, problem: Problem) -> Certificate:
     if isinstance(state, SVTState):
         primal, dual, violation = _of_svt(x, state, residual, problem)
     elif isinstance(state, RPCAState):
-        y = jnp.clip(divide(state.y, problem.root_weights()), -state.lam, state.lam)
+        y = clipped(divide(state.y, problem.root_weights()), state.lam)
         primal, violation = x.s.sum() + state.lam * jnp.abs(residual).sum(), 0 * state.lam
-        dual = jnp.sum(problem.b * y) / jnp.maximum(_top(problem.adjoint(y), state.search), 1)
+        dual = inner(problem.b, y) / jnp.maximum(_top(problem.adjoint(y), state.search), 1)
     elif isinstance(state, ALMState | BregmanState):
         y = state.y if isinstance(state, ALMState) else state.shift
         primal, violation = x.s.sum(), state.scales.norm(residual)
-        dual = divide(jnp.sum(problem.b * y), _top(problem.adjoint(y), state.search))
+        dual = divide(inner(problem.b, y), _top(problem.adjoint(y), state.search))
     elif isinstance(state, SolveState | FPCState):
         primal, dual, violation = _of_penalised(x, state, residual, problem)
     else:

@@ -117,7 +117,7 @@ def fpc(
         delta: The step size, below `2 / ‖A‖²`. If given, this is the paper's iteration, which
             divides `mu` by four at each stage. If not, it accelerates and guards its step.
         xtol: End a stage when `‖ΔX‖ <= xtol ‖X‖`.
-        gtol: End a stage when `‖U Vᵀ - A*(r)/mu‖₂ - 1 < gtol`. If both are given both must hold.
+        gtol: End a stage when `‖U Vᴴ - A*(r)/mu‖₂ - 1 < gtol`. If both are given both must hold.
             A stage ends after 500 steps in any case, and `tol` alone judges the last one.
         continuation: False starts at the final penalty.
         tol: As in `solve`. By default 3e-6 in float32 and 1e-8 in float64.
@@ -130,7 +130,7 @@ def fpc(
     """
     options = _options(problem, mu, delta, xtol, gtol, continuation)
     if tol is None:
-        tol = 1e-8 if problem.dtype == jnp.float64 else 3e-6
+        tol = 1e-8 if problem.real_dtype == jnp.float64 else 3e-6
     chosen = _ACCELERATED if delta is None else _PLAIN
     solution = run(
         chosen,

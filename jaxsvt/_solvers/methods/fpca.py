@@ -70,7 +70,7 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     scales, (m, n) = state.scales, problem.shape
     key, draw = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"))
     count = jnp.minimum(min(m, n) // 2, 2 * state.most - 2)
-    weights = column_weights(draw, n, count.astype(problem.dtype))
+    weights = column_weights(draw, n, count.astype(problem.real_dtype))
     # The first step sees every column, and so does one whose sample could not hold the rank.
     weights = jnp.where(
         jnp.isinf(state.stride) | (2 * count < jnp.maximum(3 * state.k, 16)), 1, weights
@@ -181,7 +181,7 @@ def fpca(
     """
     options = _options(problem, key, mu, delta, cutoff)
     if tol is None:
-        tol = 1e-6 if problem.dtype == jnp.float64 else 3e-6
+        tol = 1e-6 if problem.real_dtype == jnp.float64 else 3e-6
     return run(
         _FPCA,
         problem,

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import column_norms, divide, eps, norm, tamed, typical_size, unit_of
+from jaxsvt._base.arithmetic import (
+    clipped,
+    column_norms,
+    divide,
+    eps,
+    norm,
+    tamed,
+    typical_size,
+    unit_of,
+)
 from jaxsvt._base.checks import optional
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.programs import jit
@@ -105,7 +114,7 @@ def rpca_step(state: RPCAState, problem: Problem) -> RPCAState:
     plain, root = _unweighted(problem), problem.root_weights()
     fitted, shift = plain.apply(state.x), state.y / state.mu
     excess, level = plain.b - fitted + shift, root * (state.lam / state.mu)
-    kept, wild = jnp.clip(excess, -level, level), jnp.abs(excess) > level
+    kept, wild = clipped(excess, level), jnp.abs(excess) > level
     # As `b - S` this would lose digits to a large outlier, and errors are judged by its size.
     rest = jnp.where(wild, fitted + kept - shift, plain.b)
     unit = unit_of(state.clean.size)
@@ -119,8 +128,10 @@ def _derivative(
 ) -> Answer:
     plain, signs, one = _unweighted(problem), jnp.sign(state.outliers), jnp.ones_like(tol)
     price = _lam(lam, problem, problem.scales()) * problem.root_weights()
-    inliers = plain.reweighed(1 - signs**2)
-    cones, plain = Cones((EqualElsewhere(signs, price),), (one,), "svd"), plain.with_b(inliers.b)
+    inliers = plain.reweighed((signs == 0).astype(one.dtype))
+    cones = Cones((EqualElsewhere(signs, price),), (one,), "svd")
+    # A real outlier acts by its sign alone, but the phase of a complex one moves with its value.
+    plain = plain if problem.is_complex else plain.with_b(inliers.b)
     return constrained(answer, state, plain, tol, y=state.y, tau=one, cones=cones, exact=inliers)
 
 
@@ -131,7 +142,7 @@ def _minor_share(state: RPCAState) -> Array:
 
 
 def _lingers(state: RPCAState, problem: Problem, tol: Array) -> Array:
-    delicate = is_delicate(state, problem, tol) & (problem.dtype == jnp.float32)
+    delicate = is_delicate(state, problem, tol) & (problem.real_dtype == jnp.float32)
     return delicate | (_minor_share(state) < 0.05)
 
 
@@ -142,7 +153,7 @@ def _trusted(state: RPCAState, problem: Problem, tol: Array) -> Array:
 def _resolved(state: RPCAState, problem: Problem, tol: Array) -> Array:
     """Whether what is left unexplained is small beside the minor components too."""
     limit = jnp.maximum(0.01 * _minor_share(state), tol / 10)
-    fine = (state.residual < limit) | (state.search.rank == 0) | (problem.dtype == jnp.float64)
+    fine = (state.residual < limit) | (state.search.rank == 0) | (problem.real_dtype == jnp.float64)
     return _trusted(state, problem, tol) & fine
 
 
@@ -195,7 +206,7 @@ def rpca(
     """Split the data into a matrix of low rank and a few gross errors.
 
     Minimises `‖X‖_* + lam‖S‖₁` subject to `A(X) + S = b`. The keywords from `max_steps` on are
-    those of `solve`.
+    those of `solve`. For complex data `‖S‖₁` is the sum of the moduli.
 
     Args:
         problem: From `masked` or `entries`.
@@ -217,7 +228,7 @@ def rpca(
     options, algorithm = _checked(problem, lam), _RPCA
     assert isinstance(problem, Sampled)
     if tol is None:
-        algorithm, tol = _BY_DEFAULT, 1e-7 if problem.dtype == jnp.float64 else 2e-5
+        algorithm, tol = _BY_DEFAULT, 1e-7 if problem.real_dtype == jnp.float64 else 2e-5
     solution = run(
         algorithm,
         problem,

@@ -124,6 +124,7 @@ def solve(
         offset_penalty: The offsets pay `½ offset_penalty (‖a‖² + ‖c‖²)`. The mean is free.
         loss: A smooth, convex, elementwise `loss(prediction, target)`, such as `optax.huber_loss`.
             Its weighted sum replaces the square. Derivatives reach the arrays that it closes over.
+            It needs real data.
         tol: Converged means that the optimality conditions hold to this share of `mu`, or to
             rounding error. By default 1e-5 in float32 and 1e-8 in float64. Zero runs every step.
         max_steps: The most steps to take.
@@ -151,7 +152,7 @@ def solve(
             raise ValueError(f'{name} with neither `grad="unrolled"` nor `method="newton"`.')
         return fpc(problem, mu, tol=tol, **shared)
     if tol is None:
-        tol = 1e-8 if problem.dtype == jnp.float64 else 1e-5
+        tol = 1e-8 if problem.real_dtype == jnp.float64 else 1e-5
     mu = parameter(mu, "mu", problem.dtype, beside=problem.b)
     bound = None if loss is None else Loss.of(loss, problem)
     options = _SolveOptions(mu, parameter(tol, "tol", problem.dtype), model, bound)

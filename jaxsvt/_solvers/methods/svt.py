@@ -68,7 +68,8 @@ def _start(problem: Problem, options: _SVTOptions, blank: State) -> SVTState:
     if not paper:
         # A matrix of the data's size stands in for the answer: a slope can vanish at zero.
         entry = divide(scales.size, (scales.mean * float(m * n)) ** 0.5)
-        typical = Product(pseudorandom(m, 1, one.dtype) * entry, pseudorandom(n, 1, one.dtype))
+        dtype = problem.dtype
+        typical = Product(pseudorandom(m, 1, dtype) * entry, pseudorandom(n, 1, dtype))
         cones, y = cones.balanced(y, typical, problem, scales)
     return SVTState(
         **vars(blank.replace(search=search)),
@@ -248,7 +249,7 @@ def svt(
     if tol is None:
         chosen = to_the_limit(chosen, problem) if delta is None and noise is None else chosen
         published = delta is not None and all(isinstance(part, Equal) for part in options.parts)
-        tol = 1e-4 if published else 1e-6 if problem.dtype == jnp.float64 else 4e-5
+        tol = 1e-4 if published else 1e-6 if problem.real_dtype == jnp.float64 else 4e-5
     return run(
         chosen,
         problem,

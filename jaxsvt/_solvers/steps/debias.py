@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.arithmetic import divide, eps, real_product
 from jaxsvt._base.loops import alike, while_loop
 from jaxsvt._base.lowrank import LowRank, balanced
 from jaxsvt._base.programs import jit
@@ -37,15 +37,15 @@ def debiased(solution: Solution, problem: Problem) -> Solution:
 def _refit(
     given: LowRank, before: Array, scales: Scales, problem: Problem
 ) -> tuple[LowRank, Array]:
-    """Minimise `‖A(U diag(s) Vᵀ) - b‖` over `s >= 0`, by an active-set method."""
+    """Minimise `‖A(U diag(s) Vᴴ) - b‖` over `s >= 0`, by an active-set method."""
     scales, problem = lax.stop_gradient(scales), alike(problem, given)
     x = _with_own_vectors(given, scales.unit)
     problem = problem.with_b(jnp.where(jnp.isfinite(problem.b), problem.b, 0))
-    tol = jnp.asarray(eps(problem.dtype) ** 0.8, problem.dtype)
+    tol = jnp.asarray(eps(problem.dtype) ** 0.8, problem.real_dtype)
     kept = x.s > 0
 
     def correlate(x: LowRank, problem: Problem, y: Array) -> Array:
-        return jnp.sum(x.u * problem.adjoint(y).dot(x.v), axis=0)
+        return jnp.sum(real_product(x.u, problem.adjoint(y).dot(x.v)), axis=0)
 
     def fit(x: LowRank, problem: Problem, free: Array) -> Array:
         def normal(s: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.arithmetic import divide, eps, real_product
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import LowRank, Product, balanced, zero_unless
 from jaxsvt._base.tree import scale
@@ -136,7 +136,7 @@ def _imbalance(state: SolveState, x: LowRank, residual: Array, problem: Problem)
     The length of a step hides a faint component that is slowly coming or going. This does not, and
     errors in the singular vectors enter it only in second order.
     """
-    pull = jnp.sum(x.u * problem.adjoint(residual).dot(x.v), axis=0)
+    pull = jnp.sum(real_product(x.u, problem.adjoint(residual).dot(x.v)), axis=0)
     return divide(jnp.max(jnp.where(x.s > 0, jnp.abs(pull - state.mu), 0)), state.level)
 
 

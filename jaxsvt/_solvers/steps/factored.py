@@ -1,4 +1,4 @@
-"""Minimise `½‖A(L Rᵀ) - b‖² + ½ mu (‖L‖² + ‖R‖²)` at a fixed rank, by matrix products alone."""
+"""Minimise `½‖A(L Rᴴ) - b‖² + ½ mu (‖L‖² + ‖R‖²)` at a fixed rank, by matrix products alone."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide
+from jaxsvt._base.arithmetic import divide, squared
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import Product
 from jaxsvt._base.tree import add_scaled, inner, scale
@@ -63,7 +63,7 @@ def refine(start: Fit, problem: Problem, model: OffsetModel, mu: Array, stop: St
     The residual is updated and never formed again. Its rounding then acts as a fixed, tiny change
     of the data, and the slope can fall far below what `b - A(x)` resolves under a large mean.
     """
-    s = jnp.sum(jnp.square(start.x.left), axis=0)
+    s = jnp.sum(squared(start.x.left), axis=0)
     # Right on average, however uneven the rows and columns are.
     down, across = (divide(jnp.sign(s), side[:, None] * s + mu) for side in problem.coverage())
     even_out = model.preconditioner(problem)

@@ -69,7 +69,7 @@ def start(problem: Problem, options: FPCOptions, blank: State) -> FPCState:
 
 
 def _subgradient_excess(step: Step, mu: Array, problem: Problem) -> Array:
-    """`‖U Vᵀ - A*(r)/μ‖₂ - 1`, which is not positive at the minimum."""
+    """`‖U Vᴴ - A*(r)/μ‖₂ - 1`, which is not positive at the minimum."""
     x = decompose(step.x, step.search.rank)
     difference = Sum(
         Product(x.u * (x.s > 0).astype(x.s.dtype), x.v), problem.adjoint(-step.residual / mu)

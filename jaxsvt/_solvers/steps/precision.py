@@ -51,7 +51,8 @@ def to_the_limit(algorithm: Algorithm, problem: Problem) -> Algorithm:
     Most runs can do far better, and a derivative needs that to tell which components and which
     constraints are active.
     """
-    return algorithm._replace(lingers=is_delicate) if problem.dtype == jnp.float32 else algorithm
+    single = problem.real_dtype == jnp.float32
+    return algorithm._replace(lingers=is_delicate) if single else algorithm
 
 
 class Lull(Tree):

@@ -55,7 +55,7 @@ def first_step_size(problem: Problem, scales: Scales) -> Array:
 
 def largest_rank(problem: Problem, scales: Scales) -> Array:
     """The largest rank whose degrees of freedom do not outnumber the observations."""
-    m, n = (jnp.sum(side > 0).astype(problem.dtype) for side in problem.coverage())
+    m, n = (jnp.sum(side > 0).astype(problem.real_dtype) for side in problem.coverage())
     count = jnp.minimum(scales.count, m * n)
     root = 2 * count / (m + n + jnp.sqrt(jnp.square(m - n) + 4 * (m * n - count)))
     return jnp.maximum(jnp.floor(lax.stop_gradient(root) + 1e-3), 1).astype(jnp.int32)
@@ -63,7 +63,7 @@ def largest_rank(problem: Problem, scales: Scales) -> Array:
 
 def weakest(rank: Array, problem: Problem, scales: Scales) -> Array:
     """About the least `‖A(D)‖ / (√p ‖D‖)` over changes `D` at this rank, if sampling is random."""
-    k = rank.astype(problem.dtype)
+    k = rank.astype(problem.real_dtype)
     return jnp.maximum(1 - jnp.sqrt(k * (sum(problem.shape) - k) / scales.count), 0.05)
 
 
