@@ -1,5 +1,6 @@
 """A user's function as a pytree."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Iterator
@@ -7,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
 from jaxsvt._base.checks import is_traced
@@ -47,6 +48,10 @@ class _Program:
     @property
     def is_storable(self) -> bool:
         return self.jaxpr is not None and not self.jaxpr.eqns
+
+    @functools.cached_property
+    def has_fft(self) -> bool:
+        return _has_fft(self.jaxpr)
 
     def __getstate__(self) -> dict[str, Any]:
         return dict(jaxpr=self.jaxpr if self.is_storable else None, digest=self.digest)
@@ -103,6 +108,22 @@ def _contents(program: Any) -> Iterator[Any]:
                 yield value
 
 
+def _has_fft(program: Any) -> bool:
+    return any(
+        equation.primitive.name == "fft"
+        or any(_has_fft(p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
+        for equation in program.eqns
+    )
+
+
+def _by_rows(a: Array) -> Array:
+    """`a`, passed through a flat array, so that no layout in memory is handed across.
+
+    On a CPU, XLA lets LAPACK's layout by columns spread to an FFT, which then refuses to run.
+    """
+    return lax.optimization_barrier(a.ravel()).reshape(a.shape)
+
+
 def _evaluate(jaxpr: Any, constants: Any, *inputs: Array) -> Any:
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
 
@@ -145,6 +166,8 @@ class Closure(Tree):
                 "`init`; `max_steps=0` takes no step."
             )
         run = _evaluate_anew if varying((self.constants, x)) else _evaluate
+        if self.program.has_fft:
+            return _by_rows(run(self.program.jaxpr, self.constants, _by_rows(x))[0])
         return run(self.program.jaxpr, self.constants, x)[0]
 
 

@@ -176,6 +176,7 @@ class Sampled(Problem):
     def root_weights(self) -> Array:
         return self.root
 
+    @broadcasting
     def reweighed(self, factor: Array) -> Self:
         return self.replace(b=factor * self.b, root=factor * self.root)
 

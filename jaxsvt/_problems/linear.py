@@ -76,6 +76,7 @@ class Linear(Problem):
     def root_weights(self) -> Array:
         return jnp.ones_like(self.b, self.real_dtype)
 
+    @broadcasting
     def reweighed(self, factor: Array) -> "Linear":
         fn = close(lambda x: factor * self.fn(x), self.shape, self.dtype)
         return self.replace(b=factor * self.b, fn=fn)
