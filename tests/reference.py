@@ -44,6 +44,10 @@ def low_rank(shape, rank, seed=0):
     return rng.standard_normal((shape[0], rank)) @ rng.standard_normal((rank, shape[1]))
 
 
+def complex_normal(rng, *shape):
+    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+
+
 def gaps(truth, share, seed=0):
     return np.where(np.random.default_rng(seed + 1).random(truth.shape) < share, truth, np.nan)
 
