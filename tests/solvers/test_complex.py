@@ -118,8 +118,8 @@ METHODS = {
     ),
     "convex": bounded(
         "masked",
-        lambda a: (jaxsvt.Ball(5.0), jaxsvt.Convex(lambda x: (x * x.conj()).real - 16 * a)),
-        lambda x, r: [cp.norm(r) <= 5, cp.abs(x) <= 4],
+        lambda a: (jaxsvt.Ball(5.0), jaxsvt.Convex(lambda x: (x * x.conj()).real - 9 * a)),
+        lambda x, r: [cp.norm(r) <= 5, cp.abs(x) <= 3],
     ),
     "alm": Method("masked", NOISY, lambda p, a: jaxsvt.alm(p, **TIGHT), least_norm),
     "bregman": Method("entries", NOISY, lambda p, a: jaxsvt.bregman(p, **TIGHT), least_norm),

@@ -16,6 +16,7 @@ from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.penalised import at_fixed_rank
+from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.solution import Solution
@@ -111,7 +112,17 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     )
 
 
-_FPCA = Algorithm(_start, fpca_step, _resume, at_fixed_rank)
+def _derivative(
+    answer: Answer, state: FPCAState, problem: Problem, options: _FPCAOptions, tol: Array
+) -> Answer:
+    # The rank rule tries one more component now and then. One as small as the error is no rank.
+    x = answer.x
+    faint = jnp.where(x.s <= jnp.minimum(10 * state.residual, 1e-4) * x.s[0], x.s, 0)
+    fit = at_fixed_rank(Answer(x.replace(s=x.s - faint)), state, problem, options, tol).x
+    return Answer(fit.replace(s=fit.s + faint))
+
+
+_FPCA = Algorithm(_start, fpca_step, _resume, _derivative)
 
 
 def _options(
