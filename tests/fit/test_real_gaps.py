@@ -14,6 +14,7 @@ from tests.fit.cases import (
     covered,
     hidden,
     low_rank,
+    observed,
     rms,
     runs,
     scattered,
@@ -150,7 +151,7 @@ def test_a_periodic_column_is_learned_from_a_sample_of_the_rows(period, monkeypa
     full = low_rank(600, 4, 4)
     full[:, 0] = full[:, 1] - full[:, 2] + 0.05 * np.random.default_rng(1).normal(size=600)
     table = hidden(full, np.outer(np.arange(600) % period != 1, np.arange(4) == 0))
-    some = covariance._some_rows(table)
+    some = table[covariance._some_rows(observed(table))]
     assert len(some) < 200 and np.isfinite(some[:, 0]).sum() >= 10
     if period == 10:
         assert rms((complete(table).filled - full)[np.isnan(table)]) < 0.08

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsvt._fit.choice.imitations import IMITATIONS, imitate
 from jaxsvt._fit.choice.pattern import SHALLOW, Depths, Known, Profile, companions
-from jaxsvt._fit.choice.scatter import FEWEST, scattered_folds, with_twins
+from jaxsvt._fit.choice.scatter import FEWEST, LONG, scattered_folds, with_twins
 from jaxsvt._fit.models.layout import Layout
 
 # Distances between profiles: one that is no difference, and one that is another kind of gap.
@@ -15,7 +15,6 @@ _SAME, _OTHER = 0.3, 1.5
 # The distance that it is worth to have every fold, not just one.
 _FEWER = 0.5
 _HINT = 0.25
-_LONG = 10
 _SOME = 20_000
 # The number of folds, for tables of up to this many entries.
 _FOLDS = (6000, 8), (20_000, 5), (2**18, 3), (np.inf, 1)
@@ -138,7 +137,7 @@ def _elsewhere(held: np.ndarray, gaps: np.ndarray, shape: tuple[int, int]) -> fl
     """
     m, n = shape
     a, b = (np.bincount(cells // n, minlength=m) / len(cells) for cells in (held, gaps))
-    return float(np.abs(a - b).sum() / 2) if n >= _LONG * m else 0.0
+    return float(np.abs(a - b).sum() / 2) if n >= LONG * m else 0.0
 
 
 def _describe(excess: np.ndarray, ordered: np.ndarray) -> tuple[str, int | None]:

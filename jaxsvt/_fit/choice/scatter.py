@@ -9,6 +9,8 @@ from jaxsvt._fit.tables.observed import Observed
 FEWEST = 30
 # Scattered entries that give an error estimate good to a few percent.
 _ENOUGH = 1500
+# If one side is this many times the other, each line of the short one is a variable of its own.
+LONG = 10
 
 
 def scatter(data: Observed, wanted: int = _ENOUGH) -> list[np.ndarray]:
@@ -35,11 +37,25 @@ def scatter(data: Observed, wanted: int = _ENOUGH) -> list[np.ndarray]:
     return np.split(chosen, number)
 
 
+def _among_gaps(data: Observed) -> np.ndarray | None:
+    """In a long table, the entries of the variables that have gaps, unless that is all or too few.
+
+    A complete one, such as a date, is never filled, and its errors would only mislead.
+    """
+    (n, m), lines = sorted(data.shape), data.lines(1 - data.long_axis)
+    if m < LONG * n or (gapped := np.bincount(lines, minlength=n) < m).all():
+        return None
+    index = np.flatnonzero(gapped[lines])
+    return index if len(index) >= _ENOUGH else None
+
+
 def scattered_folds(layout: Layout, wanted: int = _ENOUGH) -> list[np.ndarray]:
     """Those of `scatter`. A pair of mirror images is one entry."""
     data = layout.data
     if layout.twins is None:
-        return scatter(data, wanted)
+        if (index := _among_gaps(data)) is None:
+            return scatter(data, wanted)
+        return [index[fold] for fold in scatter(data.subset(index), wanted)]
     upper = np.flatnonzero(data.rows <= data.cols)
     return with_twins(layout, [upper[fold] for fold in scatter(data.subset(upper), wanted)])
 

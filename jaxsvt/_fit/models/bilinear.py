@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.factors.posterior import Lines, factors, moments, triangle
+from jaxsvt._fit.models.host import dots
 from jaxsvt._fit.models.units import Units, rms
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
@@ -46,17 +47,6 @@ class Loadings(Record):
         block[group, seat] = f
         cov = self.cov[index[seat == 0]].take(triangle(f.shape[1])[2], axis=1)
         return np.einsum("gek,gek->ge", block @ cov, block)[group, seat]
-
-
-def dots(left: np.ndarray, right: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """Entries of `left @ right.T`."""
-    if len(left) * len(right) <= min(8 * len(rows), 8 * _CHUNK):
-        return (left @ right.T)[rows, cols]
-    out, step = np.empty(len(rows)), _CHUNK // (1 + left.shape[1])
-    for start in range(0, len(out), step):
-        part = slice(start, start + step)
-        out[part] = np.einsum("ek,ek->e", left[rows[part]], right[cols[part]])
-    return out
 
 
 class Bilinear(Model):

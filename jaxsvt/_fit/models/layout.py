@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsvt._fit.models.factors.backend import HostProblem
+from jaxsvt._fit.models.host import HostEntries, HostTable
 from jaxsvt._fit.models.order import Order, order_along
 from jaxsvt._fit.models.padding import padded_entries, padded_pattern, padded_shape
 from jaxsvt._fit.models.units import Units, plausible_units
@@ -16,9 +16,21 @@ from jaxsvt._problems import masked
 
 # From this observed share upwards, dense products beat the sparse kernels.
 _DENSE = 0.04
-# Up to this many entries and cells, NumPy finishes a fit before JAX has compiled it.
+# Up to this many entries and cells, a fit takes so little time that it can be thorough.
 _SMALL = 20_000, 2**16
+# NumPy keeps up with compiled sweeps on a CPU: up to this many cells of a dense table, or entries
+# of a sparse one, and on a dense table of any length with a side this short.
+_HOST_CELLS, _HOST_ENTRIES, _HOST_SIDE = 2**22, 2**18, 64
 _MOST_CELLS = 2**24
+
+
+def _compressed(data: Observed) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The entries' numbers as a SciPy array by the longer side, and their rows and columns."""
+    from scipy import sparse  # JAX requires it, but it is slow to import.
+
+    kind = sparse.csr_array if data.shape[0] >= data.shape[1] else sparse.csc_array
+    pattern = kind((np.arange(len(data.values)), (data.rows, data.cols)), data.shape)
+    return pattern, data.rows[pattern.data], data.cols[pattern.data]
 
 
 class Layout:
@@ -29,7 +41,10 @@ class Layout:
         self.twins = twins  # In a symmetric table, the mirror image of each entry.
         self.dtype = jax.dtypes.canonicalize_dtype(data.values.dtype)
         self._pattern = cache(partial(padded_pattern, data))
+        self.order = cache(partial(order_along, data))  # Along one axis, of a dense table.
+        self._compressed = cache(partial(_compressed, data))
         self.small = len(data.values) <= _SMALL[0] and data.shape[0] * data.shape[1] <= _SMALL[1]
+        self.precise = self.small  # Whether to sweep in float64, which NumPy alone always has.
 
     def reweighed(self, weights: np.ndarray) -> "Layout":
         """The same pattern, not packed again, with other weights."""
@@ -43,17 +58,26 @@ class Layout:
         return plausible_units(self.data)
 
     @property
+    def dense(self) -> bool:
+        return len(self.data.values) >= _DENSE * self.data.shape[0] * self.data.shape[1]
+
+    @property
     def drawable(self) -> bool:
         """Whether the table is full and small enough to look at its gaps one by one."""
-        cells = self.data.shape[0] * self.data.shape[1]
-        return cells <= _MOST_CELLS and len(self.data.values) >= _DENSE * cells
+        return self.dense and self.data.shape[0] * self.data.shape[1] <= _MOST_CELLS
 
-    @cached_property
+    @property
+    def on_host(self) -> bool:
+        """Whether sweeps run in NumPy, so that they compile nothing."""
+        (m, n), count = self.data.shape, len(self.data.values)
+        dense = m * n <= _HOST_CELLS or min(m, n) <= _HOST_SIDE
+        modest = dense if self.dense else count <= _HOST_ENTRIES
+        return self.precise or modest and jax.default_backend() == "cpu"
+
+    @property
     def orders(self) -> tuple[Order | None, Order | None]:
         """The order of the rows and that of the columns, where they have one."""
-        if not self.drawable:
-            return None, None
-        return order_along(self.data, 0), order_along(self.data, 1)
+        return (self.order(0), self.order(1)) if self.drawable else (None, None)
 
     def problem(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
         """The problem with these values, padded. Entries left out get no weight."""
@@ -63,7 +87,7 @@ class Layout:
         if without is not None:
             weights = np.ones(len(rows), bool) if weights is None else weights.copy()
             weights[without] = 0
-        if len(rows) < _DENSE * shape[0] * shape[1]:
+        if not self.dense:
             return padded_entries(self._pattern(), values, weights)
         shape = padded_shape(shape)
         index = rows.astype(np.intp) * shape[1] + cols
@@ -74,17 +98,28 @@ class Layout:
         return masked(table, mask)
 
     def for_sweeps(self, values: np.ndarray, without: np.ndarray | None = None) -> Any:
-        """Like `problem`, but in NumPy, in float64 and with no padding if it is small."""
-        if not self.small:
+        """Like `problem`, but in NumPy and with no padding if the table is `on_host`."""
+        if not self.on_host:
             return self.problem(values, without)
-        rows, cols = self.data.rows, self.data.cols
-        shape, weights = self.data.shape, self.data.weights
-        b, root = np.zeros((2, *shape))
-        root[rows, cols] = 1 if weights is None else np.sqrt(weights)
+        data, dtype = self.data, np.float64 if self.precise else self.dtype
+        weighted = data.weights is not None
+        root = (
+            np.ones(len(values), dtype)
+            if data.weights is None
+            else np.sqrt(data.weights, dtype=dtype)
+        )
         if without is not None:
-            root[rows[without], cols[without]] = 0
-        b[rows, cols] = values
-        return HostProblem(root * b, root)
+            root[without] = 0
+        with np.errstate(over="ignore"):
+            b = (root * values).astype(dtype, copy=False)
+        if not self.dense:
+            pattern, *at = self._compressed()
+            return HostEntries(
+                b[pattern.data], root[pattern.data], data.shape, weighted, pattern, *at
+            )
+        tables, index = np.zeros((2, *data.shape), dtype), data.positions()
+        tables[0].ravel()[index], tables[1].ravel()[index] = b, root
+        return HostTable(tables[0], tables[1], data.shape, weighted)
 
     def counts(self, without: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         """The number of entries in each row and in each column."""

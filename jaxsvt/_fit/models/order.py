@@ -10,7 +10,7 @@ from jaxsvt._fit.tables.observed import Observed
 # Standard errors by which lines must be more alike than lines in a random order: neighbours, and
 # the best of the many further lags.
 _NEIGHBOURS, _SEASON = 3.5, 5.0
-_SHUFFLES = 8
+_SHUFFLES, _PAIRS = 8, 2**16  # Fewer shuffles do, once they give this many pairs of lines.
 _MOST_CELLS = 2**20
 
 
@@ -38,10 +38,14 @@ def order_along(data: Observed, axis: int) -> Order | None:
     alike = fft.irfft(power, size)[lags] / (length - lags)
 
     rng = np.random.default_rng(0)
-    shuffled = (table[rng.permutation(length)] for _ in range(_SHUFFLES))
+    shuffles = min(_SHUFFLES, -(-_PAIRS // length))
+    shuffled = (table.take(rng.permutation(length), axis=0) for _ in range(shuffles))
     chance = np.concatenate([np.einsum("ij,ij->i", t[1:], t[:-1]) for t in shuffled])
+    # The mean over all pairs of lines.
+    total, squares = np.einsum("ij->j", table, dtype=float), np.square(table).sum(dtype=float)
+    usual = (total @ total - squares) / (length * (length - 1))
     error = max(float(chance.std()), 1e-30) / np.sqrt(length - lags)
-    scores = (alike - chance.mean()) / error
+    scores = (alike - usual) / error
     # A season is a rise after a fall. Its multiples rise too, but are known less well.
     rises = (alike - np.minimum.accumulate(alike)) / error
     period = int(lags[rises.argmax()]) if min(rises.max(), scores[rises.argmax()]) > _SEASON else 0

@@ -8,8 +8,8 @@ import numpy as np
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.gaussian.rows import RowLaw
 from jaxsvt._fit.models.logged import Logs
-from jaxsvt._fit.screening.structure import below
-from jaxsvt._fit.screening.tails import FAR, within_lines
+from jaxsvt._fit.screening.structure import below, distinct
+from jaxsvt._fit.screening.tails import FAR, excess
 from jaxsvt._fit.tables.labels import describe_entry
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
@@ -74,7 +74,7 @@ class Inspector(Record):
             taken = scores[index] >= np.maximum(worst[rows], limits[index])
             found[index[taken]] = True
             index = index[~taken & (np.bincount(rows, taken) > 0)[rows]]
-        found &= far | (scores > limit * within_lines(new.rows, scores * ~found, m, rank))
+        found &= far | (scores > limit * excess(new.rows, scores * ~found, m, rank)[new.rows])
         counts = np.bincount(new.rows, ~sure, m)
         unlike = np.bincount(new.rows, found & ~sure, m) > np.maximum(counts / 3, 1)
         return sure | found & ~unlike[new.rows]
@@ -82,10 +82,8 @@ class Inspector(Record):
 
 def _stand_out(new: Observed, chosen: np.ndarray, far: np.ndarray) -> np.ndarray:
     """The `chosen` entries, unless their row has `far` ones of several values for the most part."""
-    distinct = np.unique(np.column_stack([new.rows[far], new.values[far]]), axis=0)[:, 0]
-    kinds, counts = (
-        np.bincount(r, minlength=new.shape[0]) for r in (distinct.astype(int), new.rows)
-    )
+    kinds = distinct(new.rows[far], new.values[far], new.shape[0])
+    counts = np.bincount(new.rows, minlength=new.shape[0])
     return chosen & (kinds <= np.maximum(counts / 2, 1))[new.rows]
 
 

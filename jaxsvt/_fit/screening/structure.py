@@ -7,7 +7,7 @@ from jaxsvt._fit.tables.observed import Observed
 
 _MOSTLY = 0.6
 _RUN = 4  # Neighbours. Errors at random places seldom make so long a run.
-_GROUP = 6
+_GROUP = 6  # Wild entries of a column. Fewer rows could stand out in another by chance.
 _ZEROS, _ABOVE = 0.25, 4.0
 
 
@@ -16,7 +16,10 @@ def ceilings(data: Observed, sound: np.ndarray) -> np.ndarray:
 
     A column of many zeros, such as counts or rain, has rare large values that nothing foretells.
     """
-    cols, values, n = data.cols[sound], data.values[sound], data.shape[1]
+    n = data.shape[1]
+    if data.values.all():
+        return np.full(n, -np.inf)
+    cols, values = data.cols[sound], data.values[sound]
     counts, zeros, negatives = (np.bincount(cols, w, n) for w in (None, values == 0, values < 0))
     heavy, largest = (zeros > _ZEROS * counts) & (negatives == 0), np.zeros(n)
     np.maximum.at(largest, cols[heavy[cols]], values[heavy[cols]])
@@ -28,11 +31,17 @@ def below(data: Observed, limits: np.ndarray) -> np.ndarray:
     return (data.values >= 0) & (data.values <= limits[data.cols])
 
 
+def distinct(line: np.ndarray, values: np.ndarray, lines: int) -> np.ndarray:
+    """How many different values each line has."""
+    return np.bincount(
+        np.unique(line + 1j * values.astype(float)).real.astype(int), minlength=lines
+    )
+
+
 def _whole_lines(line: np.ndarray, values: np.ndarray, wild: np.ndarray) -> np.ndarray:
     """Lines that are mostly wild with several values, like a total. A code has one."""
     counts = np.bincount(line)
-    distinct = np.unique(np.column_stack([line[wild], values[wild]]), axis=0)[:, 0].astype(int)
-    kinds = np.bincount(distinct, minlength=len(counts))
+    kinds = distinct(line[wild], values[wild], len(counts))
     return ((kinds >= 3) & (kinds > _MOSTLY * counts))[line]
 
 
@@ -40,12 +49,15 @@ def _runs(
     line: np.ndarray, place: np.ndarray, values: np.ndarray, misses: np.ndarray
 ) -> np.ndarray:
     """Neighbours along a line that miss alike, as after a step. A sound entry's miss is zero."""
-    order = np.lexsort((place, line))
+    found = np.zeros(len(line), bool)
+    order = np.flatnonzero((np.bincount(line, misses != 0) >= _RUN)[line])
+    if not len(order):
+        return found
+    order = order[np.argsort(line[order] * (np.int64(place.max()) + 1) + place[order])]
     line, values, misses = line[order], values[order], misses[order]
     near = np.abs(np.diff(misses)) < np.minimum(np.abs(misses[1:]), np.abs(misses[:-1])) / 2
     run = np.cumsum(np.append(True, ~near | (np.diff(line) != 0)))
     changes = np.bincount(run[1:], (np.diff(run) == 0) & (values[1:] != values[:-1]), run[-1] + 1)
-    found = np.empty(len(order), bool)
     found[order] = (changes >= _RUN - 1)[run]
     return found
 
@@ -54,13 +66,13 @@ def foretold(data: Observed, wild: np.ndarray) -> np.ndarray:
     """Wild entries of a column whose rows stand out in another, as those of a small group do."""
     from scipy import sparse  # JAX requires it, but it is slow to import.
 
-    sound = data.subset(~wild)
     many = wild & (np.bincount(data.cols, wild) >= _GROUP)[data.cols]
     if not many.any():
         return many
     marks = sparse.csr_array(
         (np.ones(many.sum()), (data.cols[many], data.rows[many])), data.shape[::-1]
     )
+    sound = data.subset(~wild)
     values, at = by_line(sound, 1).standardize(sound).clip(-4, 4), (sound.rows, sound.cols)
     # As the imaginary part, the number of entries keeps its place beside their sum.
     sums = (marks @ sparse.csr_array((values + 1j, at), data.shape)).tocoo()

@@ -9,19 +9,23 @@ FAR = 5.0  # Deviations. Nothing nearer is a gross error.
 _STEP = 1.5  # Between the edges of the bands, from 2 deviations on, in which a tail is counted.
 _FALSE = 0.02  # The share of entries past a cutoff that may belong to the tail.
 _WILDEST = 1e12  # Deviations. More makes no difference, but could overflow.
+_LONG = 16  # Lines with this many entries are sorted faster one by one than all together.
 _FEW = 10  # A line needs this many entries to have a centre of its own.
 
 
 def scales(index: np.ndarray, sizes: np.ndarray, lines: int) -> tuple[np.ndarray, np.ndarray]:
     """How many of each line's `sizes` are not zero, and their deviation if they were normal."""
-    index, sizes = index[sizes > 0], sizes[sizes > 0]
+    if not (positive := sizes > 0).all():
+        index, sizes = index[positive], sizes[positive]
     counts = np.bincount(index, minlength=lines)
     # The geometric mean of a normal's magnitudes is 0.53 of its deviation.
     found = np.exp(np.bincount(index, np.log(sizes), lines) / np.maximum(counts, 1)) / 0.53
     for _ in range(3):
-        shares = np.minimum(sizes, 4 * found[index]) / found[index]
-        near = shares < 3.5
-        squares, kept = (np.bincount(index, w, lines) for w in (near * shares**2, near))
+        shares = np.minimum(sizes, 4 * (own := found[index])) / own
+        far = np.flatnonzero(shares >= 3.5)
+        shares[far] = 0
+        squares = np.bincount(index, np.square(shares, out=shares), lines)
+        kept = counts - np.bincount(index[far], minlength=lines)
         found *= np.sqrt((squares + 1e-3) / (kept + 1e-3))
     return counts, np.where(counts > 0, found, 0)
 
@@ -34,9 +38,16 @@ def pooled(counts: np.ndarray, found: np.ndarray) -> np.ndarray:
 
 def quantiles(index: np.ndarray, values: np.ndarray, lines: int, *shares: float) -> np.ndarray:
     """`(shares, lines)`. Each is one of the line's values, or zero if it is empty."""
-    counts, order = np.bincount(index, minlength=lines), np.lexsort((values, index))
-    places = np.cumsum(counts) - counts + np.outer(shares, np.maximum(counts - 1, 0)).astype(int)
-    return np.where(counts > 0, values[order.take(places, mode="clip")], 0)
+    counts = np.bincount(index, minlength=lines)
+    ends = np.cumsum(counts)
+    if len(values) < _LONG * lines:
+        ranked = values[np.lexsort((values, index))]
+    else:
+        ranked = values[np.argsort(index.astype(np.min_scalar_type(lines)), kind="stable")]
+        for line in np.split(ranked, ends[:-1]):
+            line.sort()
+    places = ends - counts + np.outer(shares, np.maximum(counts - 1, 0)).astype(int)
+    return np.where(counts > 0, ranked.take(places, mode="clip"), 0)
 
 
 def units_axis(data: Observed) -> int:
@@ -61,11 +72,11 @@ def standardized(data: Observed, units: Units) -> np.ndarray:
         return np.clip(units.standardize(data), -_WILDEST, _WILDEST)
 
 
-def within_lines(index: np.ndarray, scores: np.ndarray, lines: int, rank: int) -> np.ndarray:
-    """By how much each entry's line is noisier than the others, as far as its entries can tell."""
+def excess(index: np.ndarray, scores: np.ndarray, lines: int, rank: int) -> np.ndarray:
+    """By how much each line is noisier than the others, as far as its entries can tell."""
     counts, found = scales(index, scores, lines)
     spare = np.maximum(counts - rank - 2, 0)
-    return (np.maximum(found, 1) ** (spare / (spare + 4)))[index]
+    return np.maximum(found, 1) ** (spare / (spare + 4))
 
 
 def cutoff(scores: np.ndarray) -> tuple[float, float]:

@@ -26,22 +26,38 @@ class Observed(Record):
     shape: tuple[int, int]
     weights: np.ndarray | None = None
 
+    @property
+    def long_axis(self) -> int:
+        """That of the longer side: 0, unless there are more columns than rows."""
+        return int(self.shape[1] > self.shape[0])
+
+    def lines(self, axis: int) -> np.ndarray:
+        return self.cols if axis else self.rows
+
     def subset(self, index: Any) -> "Observed":
         weights = None if self.weights is None else self.weights[index]
         return Observed(self.rows[index], self.cols[index], self.values[index], self.shape, weights)
 
     def without(self, index: np.ndarray) -> "Observed":
-        return self.subset(np.delete(np.arange(len(self.values)), index))
+        kept = np.ones(len(self.values), bool)
+        kept[index] = False
+        return self.subset(kept)
 
     def joined(self, other: "Observed") -> "Observed":
         """With more entries. Neither has weights."""
         rows, cols = np.append(self.rows, other.rows), np.append(self.cols, other.cols)
         return Observed(rows, cols, np.append(self.values, other.values), self.shape)
 
+    def positions(self) -> np.ndarray:
+        """The entries' places in the flattened table, which index faster than pairs do."""
+        found = np.multiply(self.rows, self.shape[1], dtype=np.intp)
+        found += self.cols
+        return found
+
     def dense(self) -> np.ndarray:
         """The `(m, n)` table in float64, with NaN in its gaps."""
         table = np.full(self.shape, np.nan)
-        table[self.rows, self.cols] = self.values
+        table.ravel()[self.positions()] = self.values
         return table
 
     def importance(self) -> np.ndarray:

@@ -8,23 +8,30 @@ and its transpose, so that both halves of a sweep work by rows.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, eps, matmul
-from jaxsvt._base.lapack import cholesky, invert_triangle
+from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.lowrank import Product
-from jaxsvt._base.programs import jit
+from jaxsvt._fit.models.backend import (
+    cholesky,
+    compiled,
+    divide,
+    namespace,
+    product,
+    repeat,
+    times,
+    while_loop,
+)
+from jaxsvt._fit.models.factors.posterior import triangle
 from jaxsvt._problems.base import Sampled
 
 # Up to this rank, one product that forms every row's Gram matrix is cheaper than two per step.
 NARROW = 15
 # A residual has levelled off when half a sweep removes less than this share of its square.
 LEVEL = 0.01
-_MOST_SWEEPS = 100
+_MOST_SWEEPS, _CHECK = 100, 10  # In all, and between measurements of the residual.
 # Stored numbers times components in one compiled call: a second or two, so that Ctrl-C is heard.
 _WORK = 2**29
 
@@ -52,7 +59,7 @@ class Swept(NamedTuple):
     x: Product
     residual: Array
     squares: Array  # ‖residual‖²
-    fall: Array  # What the last half of a sweep took off that.
+    fall: Any  # What the last half of a sweep took off that.
 
 
 class Rows(NamedTuple):
@@ -65,7 +72,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def start(cls, slope: Array) -> "Rows":
-        zeros = jnp.zeros_like(slope)
+        zeros = namespace(slope).zeros_like(slope)
         return cls(zeros, slope, zeros, zeros[:, :1])
 
     def step(self, normal: Map, ridge: Array, cover: Array) -> "Rows":
@@ -79,16 +86,16 @@ class Rows(NamedTuple):
 
 
 def _row_inner(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b, axis=1, keepdims=True)
+    return (a * b).sum(axis=1, keepdims=True)
 
 
 def whiten(a: Array) -> tuple[Array, Array]:
     """`a = q @ lower.T` with `q` nearly orthonormal, by products. Zero columns stay zero."""
-    gram = matmul(a.T, a)
-    diagonal = jnp.diagonal(gram)
-    lift = jnp.where(diagonal > 0, diagonal * eps(a.dtype) ** 0.7, 1)
-    lower = cholesky(gram + jnp.diag(lift))
-    return matmul(a, invert_triangle(lower, lower=True).T), lower * (diagonal > 0)
+    xp, gram = namespace(a), a.T @ a
+    diagonal = xp.diagonal(gram)
+    lift = xp.where(diagonal > 0, diagonal * eps(a.dtype) ** 0.7, 1)
+    lower, inverse = cholesky(gram + xp.diag(lift))
+    return product(a, inverse.T), lower * (diagonal > 0)
 
 
 def normal_map(problem: Sampled, other: Array) -> Map:
@@ -96,11 +103,9 @@ def normal_map(problem: Sampled, other: Array) -> Map:
     k = other.shape[1]
     if k > NARROW:
         return lambda own: problem.adjoint(problem.apply(Product(own, other))).dot(other)
-    i, j = np.tril_indices(k)
-    place = np.empty((k, k), np.int32)
-    place[i, j] = place[j, i] = np.arange(len(i))
+    i, j, place = triangle(k)
     grams = problem.adjoint(problem.root).dot(other[:, i] * other[:, j])[:, place]
-    return lambda own: matmul(grams, own[..., None])[..., 0]
+    return lambda own: times(grams, own)
 
 
 def _update(
@@ -113,20 +118,20 @@ def _update(
     """
     (problem, cover, depth, lines), narrow = side, own.shape[1] <= NARROW
     other, lower = whiten(other)
-    own = matmul(own, lower)
+    xp, own = namespace(own), product(own, lower)
     normal = normal_map(problem, other)
     if narrow:
         slope = problem.adjoint(problem.b).dot(other) - normal(own)
     else:
         slope = problem.adjoint(problem.b - problem.apply(Product(own, other))).dot(other)
-    prior = jnp.sum(jnp.square(own), axis=0) / lines
+    prior = xp.sum(xp.square(own), axis=0) / lines
     # A new column has no size yet: expect the columns to share what is left of the data.
     fresh = cover.sum() / lines * own.shape[1] / depth / 2
-    ridge = jnp.where(prior > 0, divide(variance, prior + eps(own.dtype) * variance), fresh)
+    ridge = xp.where(prior > 0, divide(variance, prior + eps(own.dtype) * variance), fresh)
     start = Rows.start(slope - ridge * own)
-    found = lax.fori_loop(0, pace.steps, lambda _, rows: rows.step(normal, ridge, cover), start)
+    found = repeat(xp, pace.steps, lambda rows: rows.step(normal, ridge, cover), start)
     move, image = pace.relax * found.x, pace.relax * (start.rest - found.rest - ridge * found.x)
-    return own + move, other, jnp.sum(move * (2 * slope - image))
+    return own + move, other, xp.sum(move * (2 * slope - image))
 
 
 class _Run(NamedTuple):
@@ -139,29 +144,29 @@ class _Run(NamedTuple):
     moving: Any
 
 
-@jit
+@compiled
 def _advance(
     sides: BothWays, run: _Run, until: Any, figures: Any, pace: Pace
 ) -> tuple[_Run, Array, Array]:
     """The run at its end or after sweep `until`, its residual, and the squared norm of that."""
-    squares, spare, goal = figures
+    xp, (squares, spare, goal) = namespace(figures), figures
     # The residual is followed by subtraction, so a part of it this small may be rounding.
     blur = 1e-4 * squares
 
     def variance(rest: Array) -> Array:
-        return jnp.maximum(rest - blur, 0) / (2 * spare)
+        return xp.maximum(rest - blur, 0) / (2 * spare)
 
     def sweep(run: _Run) -> _Run:
         left, right, first = _update(sides[0], *run.x.factors(), variance(run.rest), pace)
         right, left, fall = _update(sides[1], right, left, variance(run.rest - first), pace)
         rest = run.rest - first - fall
         stuck = (rest < blur) & (fall >= run.fall)
-        moving = fall > jnp.maximum(jnp.square(goal), LEVEL * (rest - blur))
+        moving = fall > xp.maximum(xp.square(goal), LEVEL * (rest - blur))
         return _Run(Product(left, right), rest, fall, run.count + 1, moving & ~stuck)
 
-    run = lax.while_loop(lambda run: run.moving & (run.count < until), sweep, run)
+    run = while_loop(xp, lambda run: run.moving & (run.count < until), sweep, run)
     residual = sides[0].problem.b - sides[0].problem.apply(run.x)
-    return run, residual, jnp.sum(jnp.square(residual))
+    return run, residual, xp.sum(xp.square(residual))
 
 
 def alternate(
@@ -180,10 +185,13 @@ def alternate(
     b = sides[0].problem.b
     figures = np.array([squares, spare, goal], b.dtype)
     run = _Run(x, figures[0], b.dtype.type(np.inf), np.int32(0), np.True_)
-    stride = max(1, _WORK // (b.size * x.left.shape[1]))
-    for done in range(0, _MOST_SWEEPS, stride):
-        until = np.int32(min(done + stride, _MOST_SWEEPS))
-        run, residual, left = jax.block_until_ready(_advance(sides, run, until, figures, pace))
-        if not run.moving:
-            break
+    stride, mark = max(1, _WORK // (b.size * x.left.shape[1])), np.inf
+    while run.moving and (done := int(run.count)) < _MOST_SWEEPS:
+        until = np.int32(min(done + stride, done - done % _CHECK + _CHECK))
+        run, residual, left = _advance(sides, run, until, figures, pace)
+        # Rounding, or a ridge that takes back each step, can feign a fall. This one is measured.
+        if int(run.count) % _CHECK == 0:
+            if not float(left) < (1 - LEVEL) * mark:
+                return Swept(run.x, residual, left, 0.0)
+            mark = float(left)
     return Swept(run.x, residual, left, run.fall)

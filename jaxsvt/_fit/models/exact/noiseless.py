@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsvt._fit.models.base import Model
+from jaxsvt._fit.models.exact.long import fit_long, is_long
 from jaxsvt._fit.models.exact.search import fit_exact
 from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.models.matrix import from_matrix, residual_of
@@ -21,7 +22,11 @@ def fit_noiseless(layout: Layout, rank: int | None) -> Model | None:
     # Beside a far larger level, the noise and the spread itself would pass for rounding.
     if abs(sample.mean()) > 100 * sample.std():
         return None
-    x = fit_exact(layout.problem(data.values / data.values.dtype.type(unit)), rank, data.shape)
+    values = data.values / data.values.dtype.type(unit)
+    if is_long(layout):
+        x = fit_long(data.replace(values=values), rank)
+    else:
+        x = fit_exact(layout.for_sweeps(values), rank, data.shape)
     if x is None:
         return None
     # So would a line in far smaller units than the rest.

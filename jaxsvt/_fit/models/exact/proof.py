@@ -7,13 +7,12 @@ some of the components, and loosely joined blocks of the pattern can turn agains
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsvt._base.arithmetic import divide, eps, pseudorandom
+from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.lowrank import LowRank, Product
-from jaxsvt._base.programs import jit
+from jaxsvt._fit.models.backend import compiled, divide, namespace, pseudorandom, while_loop
 from jaxsvt._fit.models.exact.alternating import BothWays, ByRows, Rows, normal_map
 from jaxsvt._fit.models.exact.setting import Setting
 
@@ -22,7 +21,7 @@ _SAME = 3e-5  # Fits this close, relative to their size, are one and the same.
 _MOST_STEPS = 20
 
 
-@jit
+@compiled
 def _fits_each_line(sides: BothWays, residual: Array) -> Array:
     """Whether no row or column hides noise by being small, or nearly constant."""
 
@@ -31,21 +30,22 @@ def _fits_each_line(sides: BothWays, residual: Array) -> Array:
         total, energy = (problem.row_sums(a * problem.b) for a in (problem.root, problem.b))
         centred = energy - divide(total**2, side.cover[:, 0] * length)
         sure = centred - 64 * eps(energy.dtype) * energy
-        return jnp.all((energy == 0) | (squares <= 1e-4 * sure))
+        return ((energy == 0) | (squares <= 1e-4 * sure)).all()
 
-    rows, cols = sides[0].problem.line_sums(jnp.square(residual))
+    rows, cols = sides[0].problem.line_sums(residual**2)
     return fits(sides[0], sides[1].lines, rows) & fits(sides[1], sides[0].lines, cols)
 
 
 def _pinned(side: ByRows, other: Array) -> Array:
     """Whether the entries of each row would give back a random row of the factor."""
-    normal = normal_map(side.problem, other)
-    hidden = pseudorandom(len(side.cover), other.shape[1], other.dtype) * (side.cover > 0)
+    xp, normal = namespace(other), normal_map(side.problem, other)
+    hidden = pseudorandom(len(side.cover), other.shape[1], other) * (side.cover > 0)
 
     def lost(rows: Rows) -> Array:
-        return ~(jnp.max(jnp.abs(rows.x - hidden)) < 3e-3)
+        return ~(xp.max(xp.abs(rows.x - hidden)) < 3e-3)
 
-    rows, _ = lax.while_loop(
+    rows, _ = while_loop(
+        xp,
         lambda carry: lost(carry[0]) & (carry[1] < _MOST_STEPS),
         lambda carry: (carry[0].step(normal, 1e-6 * side.cover, side.cover), carry[1] + 1),
         (Rows.start(normal(hidden)), 0),
@@ -56,7 +56,8 @@ def _pinned(side: ByRows, other: Array) -> Array:
 def _mixes(sides: BothWays) -> Array:
     """Whether averaging along rows and then columns shrinks every contrast at least fourfold."""
     n, real = sides[1].lines, sides[1].cover > 0
-    rounds = jnp.log(1e3 * n**0.5) / math.log(4)
+    xp = namespace(n)
+    rounds = xp.log(1e3 * n**0.5) / math.log(4)
 
     def average(axis: int, values: Array) -> Array:
         problem, cover = sides[axis].problem, sides[axis].cover
@@ -64,22 +65,23 @@ def _mixes(sides: BothWays) -> Array:
 
     def uneven(values: Array) -> Array:
         # A random start has a share of about n^-½ in any one contrast.
-        return ~(jnp.ptp(jnp.where(real, values, values[0])) < 1e-2 / n**0.5)
+        return ~(xp.ptp(xp.where(real, values, values[0])) < 1e-2 / n**0.5)
 
-    values, _ = lax.while_loop(
+    values, _ = while_loop(
+        xp,
         lambda carry: uneven(carry[0]) & (carry[1] < rounds),
         lambda carry: (average(1, average(0, carry[0])), carry[1] + 1),
-        (pseudorandom(len(real), 1, n.dtype), 0),
+        (pseudorandom(len(real), 1, n), 0),
     )
     return ~uneven(values)
 
 
-@jit
+@compiled
 def _plainly_unique(sides: BothWays, u: Array, v: Array) -> Array:
     return _mixes(sides) & _pinned(sides[0], v) & _pinned(sides[1], u)
 
 
-@jit
+@compiled
 def _observe(sides: BothWays, u: Array, v: Array) -> BothWays:
     rows, cols = (
         side._replace(problem=side.problem.with_b(side.problem.apply(x)))

@@ -8,16 +8,16 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsvt._base.arithmetic import divide, eps, matmul, pseudorandom, sqrt
+from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.lowrank import LowRank
-from jaxsvt._base.programs import jit
+from jaxsvt._fit.models.backend import compiled, divide, namespace, pseudorandom, repeat
 from jaxsvt._fit.models.exact.alternating import LEVEL, NARROW, BothWays, whiten
 from jaxsvt._fit.models.exact.proof import proves
 from jaxsvt._fit.models.exact.setting import Setting
+from jaxsvt._fit.models.host import HostProblem
 from jaxsvt._problems import Problem
 from jaxsvt._problems.base import Sampled
 
@@ -27,7 +27,7 @@ _PROGRESS = 1.05
 _POWER_STEPS = 4
 _BLOCK = 16
 # A residual this small beside the data's spread is rounding, as in data once held in float32.
-_NOISELESS = eps(np.float32) ** 0.6
+NOISELESS = eps(np.float32) ** 0.6
 
 
 class _Fit(NamedTuple):
@@ -36,27 +36,27 @@ class _Fit(NamedTuple):
     misfit: float  # The residual's norm.
 
 
-@functools.partial(jit, static_argnames="width")
+@functools.partial(compiled, static_argnames="width")
 def _probe(sides: BothWays, residual: Array, width: int) -> tuple[Array, Array]:
     """The leading right subspace of a residual, and its Gram matrix in units of the noise's edge.
 
     Rows and columns are scaled to equal energy, which gives noise a known largest singular value
     however uneven the pattern is.
     """
-    problem = sides[0].problem
+    xp, problem = namespace(residual), sides[0].problem
     pull = problem.adjoint(residual)
     energies = problem.line_sums(problem.lift(residual) ** 2)
     a, c = (
-        divide(1, sqrt(e + e.sum() / side.lines / 10))[:, None]
+        divide(1, xp.sqrt(e + e.sum() / side.lines / 10))[:, None]
         for e, side in zip(energies, sides, strict=True)
     )
 
-    def power(_: int, block: Array) -> Array:
+    def power(block: Array) -> Array:
         return c * pull.tdot(a * whiten(a * pull.dot(c * block))[0])
 
-    image = lax.fori_loop(0, _POWER_STEPS, power, pseudorandom(len(c), width, c.dtype))
+    image = repeat(xp, _POWER_STEPS, power, pseudorandom(len(c), width, c))
     edge = sum(side.lines**0.5 for side in sides) ** 2 / energies[0].sum()
-    return divide(image, c * sides[1].cover), matmul(image.T, image) / edge
+    return divide(image, c * sides[1].cover), image.T @ image / edge
 
 
 def _candidates(setting: Setting, residual: Array, room: int, hint: int) -> tuple[np.ndarray, bool]:
@@ -108,7 +108,7 @@ def _grow(setting: Setting, most: int, hint: int) -> _Fit | None:
         if room <= 0:
             break
         new, standing = _candidates(setting, residual, room, hint - k)
-        if not standing and (gain < _PROGRESS or misfit < _NOISELESS * setting.spread):
+        if not standing and (gain < _PROGRESS or misfit < NOISELESS * setting.spread):
             break
         padded = np.pad(left, ((0, 0), (0, new.shape[1])))
         fit = _settle(setting, padded, np.hstack([right, new]), misfit)
@@ -117,11 +117,11 @@ def _grow(setting: Setting, most: int, hint: int) -> _Fit | None:
         left, right, residual, misfit = fit.x.u * fit.x.s, fit.x.v, fit.residual, fit.misfit
         if not misfit >= _tolerance(setting) or (rank <= k and gain < _PROGRESS):
             break
-    return fit if misfit < max(_NOISELESS * setting.spread, _tolerance(setting)) else None
+    return fit if misfit < max(NOISELESS * setting.spread, _tolerance(setting)) else None
 
 
 def fit_exact(
-    problem: Problem, rank: int | None, shape: tuple[int, int] | None = None
+    problem: Problem | HostProblem, rank: int | None, shape: tuple[int, int] | None = None
 ) -> LowRank | None:
     """The matrix that the data determine exactly, or None if they are noisy or too few.
 
@@ -130,11 +130,11 @@ def fit_exact(
         rank: The most components to use, or None to find their number.
         shape: That of the table, if the problem is padded with empty lines.
     """
-    if not isinstance(problem, Sampled):
+    if not isinstance(problem, Sampled | HostProblem):
         return None
     setting = Setting.of(problem, shape or problem.shape)
     most = min(setting.highest_rank(), rank or min(setting.shape))
     fit = _grow(setting, most, min(rank or 0, most)) if most else None
     if fit is None or not proves(setting, fit.x, fit.residual):
         return None
-    return jax.device_put(fit.x.replace(s=fit.x.s * setting.unit))
+    return fit.x.replace(s=fit.x.s * setting.unit)

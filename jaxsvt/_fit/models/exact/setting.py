@@ -4,14 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsvt._base.arithmetic import eps
 from jaxsvt._base.lowrank import LowRank, Product
-from jaxsvt._base.programs import jit
+from jaxsvt._fit.models.backend import compiled, namespace
 from jaxsvt._fit.models.exact.alternating import NARROW, BothWays, ByRows, Pace, Swept, alternate
+from jaxsvt._fit.models.host import HostProblem
 from jaxsvt._fit.models.padding import pad_to
 from jaxsvt._problems.base import Sampled
 
@@ -19,23 +19,30 @@ from jaxsvt._problems.base import Sampled
 _SMALL = 2**18
 
 
-@jit
+@compiled
 def _survey(problem: Sampled, shape: Any) -> tuple[BothWays, Array]:
-    scales = problem.scales()
-    problem = problem.with_b(problem.b * (1 / scales.unit))
+    xp = namespace(problem.b)
+    # A power of two divides exactly, and keeps squares finite.
+    unit = xp.ldexp(xp.ones((), problem.dtype), xp.frexp(xp.abs(problem.b).max())[1] - 1)
+    problem = problem.with_b(problem.b / unit)
 
-    def side(p: Sampled, m: Array, n: Array) -> tuple[ByRows, Array]:
-        cover = p.row_sums(jnp.square(p.root))[:, None] / n.astype(p.dtype)
+    def side(p: Sampled, m: Array, n: Array) -> tuple[ByRows, Array, Array]:
+        cover = p.row_sums(xp.square(p.root))[:, None] / n.astype(p.dtype)
         counts = p.row_sums((p.root > 0).astype(p.dtype))
-        fewest = jnp.min(jnp.where(jnp.arange(len(counts)) < m, counts, jnp.inf))
-        return ByRows(p, cover, counts.sum() / m.astype(p.dtype), m.astype(p.dtype)), fewest
+        fewest = xp.min(xp.where(xp.arange(len(counts)) < m, counts, xp.inf))
+        return (
+            ByRows(p, cover, counts.sum() / m.astype(p.dtype), m.astype(p.dtype)),
+            fewest,
+            counts.sum(),
+        )
 
-    (rows, a), (cols, b) = side(problem, *shape), side(problem.transposed(), *shape[::-1])
-    centre = jnp.sum(problem.root * problem.b) / jnp.sum(jnp.square(problem.root))
-    spread = jnp.linalg.norm(problem.b - centre * problem.root)
-    size, fewest = scales.size / scales.unit, jnp.minimum(a, b)
+    rows, a, count = side(problem, *shape)
+    cols, b, _ = side(problem.transposed(), *shape[::-1])
+    centre = xp.sum(problem.root * problem.b) / xp.sum(xp.square(problem.root))
+    spread = xp.linalg.norm(problem.b - centre * problem.root)
+    size, fewest = xp.linalg.norm(problem.b), xp.minimum(a, b)
     mean = rows.cover.sum() / rows.lines
-    return (rows, cols), jnp.stack([scales.unit, size, spread, scales.count, mean, fewest])
+    return (rows, cols), xp.stack([unit, size, spread, count, mean, fewest])
 
 
 class Setting(NamedTuple):
@@ -51,7 +58,7 @@ class Setting(NamedTuple):
     fewest: float  # The entries in the emptiest row or column.
 
     @classmethod
-    def of(cls, problem: Sampled, shape: tuple[int, int]) -> "Setting":
+    def of(cls, problem: Sampled | HostProblem, shape: tuple[int, int]) -> "Setting":
         sides, figures = _survey(problem, np.array(shape, np.int32))
         return cls(sides, shape, *np.asarray(figures).tolist())
 
@@ -82,10 +89,10 @@ class Setting(NamedTuple):
         return found._replace(x=Product(x.left[:m], x.right[:n]))
 
     def padded(self, left: Any, right: Any, columns: bool = True) -> tuple[Any, Any]:
-        """Factors with the problem's lines, and with `columns` a round number of components."""
+        """Factors with the problem's lines, and with `columns` a width that programs share."""
         k, (m, n), dtype = left.shape[1], self.problem.shape, self.problem.dtype
         grain = 16 if k > NARROW else NARROW if self.small else NARROW // 3
-        k += -k % grain * columns
+        k += -k % grain * (columns and not isinstance(self.problem, HostProblem))
         return pad_to(left.astype(dtype), m, k), pad_to(right.astype(dtype), n, k)
 
     def _pace(self, rank: int) -> Pace:

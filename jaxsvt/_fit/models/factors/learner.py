@@ -11,6 +11,7 @@ from jaxsvt._fit.models.bilinear import Bilinear
 from jaxsvt._fit.models.contest import Candidate, Contest, Misses
 from jaxsvt._fit.models.factors.tune import MOST_SWEEPS, Trial, search
 from jaxsvt._fit.models.factors.variational import Belief, alive, finish, sweeps, widen
+from jaxsvt._fit.models.factors.worth import outdone
 from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.models.units import Units, units_along
 
@@ -26,6 +27,8 @@ def learn_factors(contest: Contest, rank: int | None) -> list[Candidate]:
     """Widen the model while that helps, unless that is costly and a rival is already better."""
     data = contest.layout.data
     shape = data.shape
+    if outdone(contest):
+        return []
     if data.weights is not None:
         # The noise is learned for an entry of weight one, and has to start near its true size.
         contest = contest._replace(layout=Layout(data.replace(weights=data.importance() ** 2)))

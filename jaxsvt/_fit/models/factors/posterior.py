@@ -12,7 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsvt._base.lowrank import Product
-from jaxsvt._fit.models.factors.backend import compiled, invert, namespace, over_lines
+from jaxsvt._fit.models.backend import (
+    add_diagonal,
+    compiled,
+    invert,
+    namespace,
+    over_lines,
+    product,
+    times,
+)
+from jaxsvt._fit.models.host import HostProblem
 
 
 class Lines(NamedTuple):
@@ -58,7 +67,14 @@ def moments(lines: Lines) -> tuple[Any, Any, Any]:
     i, j, place = triangle(size)
     factor = np.arange(size) > 0
     f = xp.where(factor, lines.mean, 1)
-    second = f[:, i] * f[:, j] + xp.where(j > 0, lines.cov, 0)
+    if xp is np and len(f) > size**2:
+        # Row by row of the triangle, which spares a long side three copies of it.
+        second = np.empty((len(f), len(i)), f.dtype, order="F")
+        for row, start in enumerate(place[0]):
+            np.multiply(f[:, row, None], f[:, : row + 1], out=second[:, start : start + row + 1])
+            second[:, start + 1 : start + row + 1] += lines.cov[:, start + 1 : start + row + 1]
+    else:
+        second = f[:, i] * f[:, j] + xp.where(j > 0, lines.cov, 0)
     return f, second, f * lines.mean[:, :1] + xp.where(factor, lines.cov[:, place[0]], 0)
 
 
@@ -76,14 +92,18 @@ def _turn(lines: Lines, prior: Prior) -> Lines:
     def some(cov: Any) -> tuple[Any]:
         return (((cov[:, place] @ prior.turn).mT @ prior.turn)[:, i, j],)
 
-    return Lines(lines.mean @ prior.turn + prior.shift, *over_lines(some, size, lines.cov))
+    return Lines(product(lines.mean, prior.turn) + prior.shift, *over_lines(some, size, lines.cov))
 
 
 def _given_neighbours(means: Any, real: Any, prior: Prior, variance: Any) -> tuple[Any, Any]:
     """Each line's prior given the two beside it: its precision times `variance`, and its mean."""
     xp = namespace(means)
+    if xp is np and not prior.link.any():
+        # In the memory order of the means, which NumPy would not guess from a broadcast.
+        ones = np.ones_like(means)
+        return ones * (variance / prior.var), ones * prior.mean
     padded = xp.pad((means - prior.mean) * real[:, None], ((1, 1), (0, 0)))
-    present = xp.pad(real[:, None], ((1, 1), (0, 0)))
+    present = xp.pad(xp.ones_like(means) * real[:, None], ((1, 1), (0, 0)))
     weight = 1 + prior.link**2 * (present[:-2] + present[2:] - 1)
     centres = prior.mean + prior.link * (padded[:-2] + padded[2:]) / weight
     return variance * weight / (prior.var * (1 - prior.link**2)), centres
@@ -102,20 +122,19 @@ def _update(
     """Each line's best posterior, its covariance with a neighbour, and its degrees of freedom."""
     xp, size = namespace(old), len(prior.mean)
     i, j, place = triangle(size)
-    f, second, cross = moments(other)
+    (f, second, cross), diagonal = moments(other), np.diag(place)
     ridges, centres = _given_neighbours(old, real, prior, variance)
     pull = 2 * prior.link / (1 + prior.link**2)
-    identity = np.eye(size, dtype=old.dtype)
     # Rounding must not make a matrix indefinite. As a damping of the step, this biases nothing.
-    damping = 1 + identity * (4 * size**0.5 * np.finfo(old.dtype).eps)
+    damping = 4 * size**0.5 * np.finfo(old.dtype).eps
 
     def some(gram: Any, target: Any, mean: Any, ridge: Any) -> tuple[Any, ...]:
-        precision = gram[:, place] + identity * ridge[:, None]
-        inverse = invert(precision * damping)
-        slope = target - xp.sum(precision * mean[:, None], axis=2)
-        step = xp.sum(inverse * slope[:, None], axis=2)
+        precision = gram[:, place]
+        slope = target - times(precision, mean) - ridge * mean
+        inverse = invert(add_diagonal(precision, ridge + damping * (gram[:, diagonal] + ridge)))
+        step = times(inverse, slope)
         packed = inverse[:, i, j]
-        own = packed[:, np.diag(place)]
+        own = packed[:, diagonal]
         # Neighbours move at once, so a line that mostly follows them must not overshoot.
         tied = xp.minimum(own * ridge * pull, 0.9999)
         pace = relax / (1 + (relax - 1) * tied.max(axis=1, keepdims=True))
@@ -129,6 +148,13 @@ def _update(
     targets = values(f) - weights(cross) + ridges * centres
     mean, cov, shared, used = over_lines(some, size, weights(second), targets, old, ridges)
     return Lines(mean, cov), shared, used
+
+
+def given_columns(problem: HostProblem, cols: Lines, prior: Prior, variance: float) -> Lines:
+    """The posteriors of the rows, each from its own entries, if the columns stay as they are."""
+    weights, values = problem.adjoint(problem.root).dot, problem.adjoint(problem.b).dot
+    start = np.zeros((problem.shape[0], len(prior.mean)), problem.dtype, order="F")
+    return _update(weights, values, start[:, 0] + 1, start, cols, prior, variance, 1.0)[0]
 
 
 def _summarize(lines: Lines, shared: Any, counts: Any, squares: Any, free: Any) -> Summary:
@@ -172,7 +198,7 @@ def sweep(
     new, shared, left = {}, {}, {}
     for axis in (long, 1 - long):
         prior = priors[axis]
-        old = sides[axis].mean @ prior.turn + prior.shift
+        old = product(sides[axis].mean, prior.turn) + prior.shift
         other, shared[axis], used = _update(*given[axis], old, other, prior, variance, relax)
         new[axis] = other
         left[axis] = xp.maximum(1 - used / xp.maximum(counts[axis], 1), 0.02)[:, None]

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxsvt._base.lowrank import Product
+from jaxsvt._fit.models.backend import compiled
 from jaxsvt._fit.models.bilinear import Loadings
-from jaxsvt._fit.models.factors.backend import compiled
 from jaxsvt._fit.models.factors.posterior import Lines, Prior, Summary, factors, sweep, triangle
 from jaxsvt._fit.models.padding import pad_to
 from jaxsvt._fit.tables.observed import Observed

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.contest import Candidate, Contest, Report
-from jaxsvt._fit.models.gaussian.conditional import Normal, blocks, condition, from_filled, samples
+from jaxsvt._fit.models.gaussian.conditional import Normal, from_filled, gap_variances, samples
 from jaxsvt._fit.models.gaussian.stationary import Process
 from jaxsvt._fit.models.units import by_line, rms
 from jaxsvt._fit.tables.observed import Observed
@@ -56,7 +56,7 @@ def _variances(process: Process, gaps: np.ndarray, drawn: np.ndarray) -> np.ndar
     # What the other series tell about a gap is what they share beyond their own past.
     precision = process.unmix.T.astype(float) @ process.unmix
     news = Normal(np.zeros(len(drawn)), np.linalg.inv(precision))
-    variances = condition(np.where(gaps, np.nan, 0), blocks(gaps), news)[1]
+    variances = gap_variances(gaps, news)
     alone = variances.sum(axis=0)
     # A series with few gaps borrows its ratio from the rest.
     share = 20 / max(gaps.sum(), 1)
