@@ -13,6 +13,7 @@ from jaxsvt._base.memory import check_fits
 from jaxsvt._base.stored import Fields, Stored
 from jaxsvt._fit.models.average import average
 from jaxsvt._fit.models.base import Model
+from jaxsvt._fit.models.sample import Part
 from jaxsvt._fit.models.spectrum import spectrum, svd_of
 from jaxsvt._fit.screening.discounts import Inspector, outlier_concerns
 from jaxsvt._fit.tables.bounds import Bounds, clip
@@ -182,7 +183,10 @@ class Completion(Stored):
             observed = observed.replace(cols=order[observed.cols])
         elif width != across.size:
             raise ValueError(f"`new_rows` has {width} columns, but the fit has {across.size}.")
-        dense = self._fitted.model.fold_in(self._sound_part(table, observed))
+        given, dense = self._sound_part(table, observed), np.zeros((count, across.length))
+        # A complete row comes back as it was given.
+        if (open_rows := np.bincount(observed.rows, minlength=count) < width).any():
+            dense[open_rows] = self._fitted.model.fold_in(Part.of(given, 0, open_rows).data)
         return table.fill(clip(across.outward(dense, 1)[:, order], self._fitted.bounds, order))
 
     def _sound_part(self, table: Table, new: Observed) -> Observed:

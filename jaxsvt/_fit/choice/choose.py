@@ -23,19 +23,27 @@ _MORE = 4000
 _BEHIND, _EVIDENCE = 1.4, 300
 
 
+class Tests(NamedTuple):
+    """The entries that a model was tested on."""
+
+    entries: np.ndarray
+    misses: Misses
+    depths: np.ndarray
+    groups: np.ndarray  # Errors with one label are not independent.
+
+
 class Choice(NamedTuple):
     model: Model
     holdout: Holdout
     typical: float  # The least error that a candidate makes on an entry of median difficulty.
-    # The entries that it was tested on, with its misses, their depths and their groups.
-    tests: tuple[np.ndarray, Misses, np.ndarray, np.ndarray] | None = None
+    tests: Tests | None = None
 
     @property
     def tail(self) -> float:
         """The deviations that one held-out entry in two hundred exceeds."""
         if self.tests is None:
             return 0.0
-        error, std = self.tests[1]
+        error, std = self.tests.misses
         return (
             float(np.quantile(np.abs(error[std > 0]) / std[std > 0], 0.995)) if std.any() else 0.0
         )
@@ -48,7 +56,8 @@ class Choice(NamedTuple):
         held = data.subset(index)
         logs = logs.tuned(*misses, held.cols)
         model = logged(self.model, logs, data.shape)
-        mean, std = logs.back(logs.forward(held).values - misses.error, misses.std, held.cols)
+        found = logs.forward(held).values - misses.error, misses.std, held.cols
+        mean, std = logs.amount(*found), logs.width(*found)
         return calibrate(model, Misses(held.values - mean, std), self.holdout, depths, groups)[0]
 
 
@@ -99,7 +108,7 @@ def choose(layout: Layout, learners: list[Learner], report: Report, mix: bool) -
     model = blend([member.finish() for member in members], weights, holdout.depths)
     model, misses = calibrate(model, Misses(error, std), holdout, depths, groups)
     typical = 1.5 * float(np.median(np.abs(errors), axis=1).min())
-    return Choice(model, holdout, typical, (np.concatenate(folds), misses, depths, groups))
+    return Choice(model, holdout, typical, Tests(np.concatenate(folds), misses, depths, groups))
 
 
 def _ratios(contest: Contest, errors: np.ndarray) -> np.ndarray:

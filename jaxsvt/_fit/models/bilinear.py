@@ -12,7 +12,7 @@ from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
 
 _CHUNK = 2**19  # Numbers in a temporary.
-_GROUP = 32  # Entries that use one unpacked covariance.
+_GROUP = 32  # Entries that use one unpacked covariance. More would waste seats on thin lines.
 
 
 class Loadings(Record):

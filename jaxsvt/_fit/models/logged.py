@@ -1,12 +1,11 @@
 """Skewed columns of amounts, fitted as logarithms."""
 
 import functools
-from functools import cached_property
 
 import numpy as np
 
 from jaxsvt._fit.models.base import Model, Wrapper
-from jaxsvt._fit.models.gaussian.rows import RowLaw
+from jaxsvt._fit.models.gaussian.rows import law_of
 from jaxsvt._fit.models.spectrum import trivial_factors
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
@@ -64,20 +63,30 @@ class Logs(Record):
         fair = ratios.mean(axis=1) + ratios.std(axis=1) / len(sigma) ** 0.5 >= 1
         return self.replace(lift=float(lifts[fair].max(initial=lifts[0])))
 
-    def back(self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """The mean and `std` of an amount, stacked, from those of its logarithm.
+    def _bounded(
+        self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithm of an amount's mean, and its own `std`, within the column's range."""
+        sigma, most = np.minimum(std, 1.1 * self.spread[cols]), self.span[1] + _BEYOND * self.spread
+        return np.clip(mean + self.lift * sigma**2, -700, np.minimum(most[cols], 700)), sigma
+
+    def width(self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The `std` of an amount, from the mean and `std` of its logarithm."""
+        (centre, sigma), (sigmas, widths) = self._bounded(mean, std, cols), _intervals()
+        width = np.exp(centre) * sigma * np.interp(sigma, sigmas, widths / sigmas) / 1.645
+        return np.where(self.chosen[cols], width, std)
+
+    def amount(self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The mean of an amount, from the same.
 
         The mean of an amount lies above its median, and the more so the less sure it is. But one
         large fill that is over twice the truth can cost more than all the others gain. So a fill
         among the column's highest is held to twice what the amount is 95% sure to reach.
         """
-        sigma, most = np.minimum(std, 1.1 * self.spread[cols]), self.span[1] + _BEYOND * self.spread
-        centre = np.clip(mean + self.lift * sigma**2, -700, np.minimum(most[cols], 700))
-        sigmas, widths = _intervals()
-        width = np.exp(centre) * sigma * np.interp(sigma, sigmas, widths / sigmas) / 1.645
+        centre, sigma = self._bounded(mean, std, cols)
         safe = np.maximum(self.high[cols], mean - 1.645 * sigma + np.log(2))
         amount = np.maximum(np.exp(np.minimum(centre, safe)) - self.shift[cols], 0)
-        return np.where(self.chosen[cols], [amount, width], [mean, std])
+        return np.where(self.chosen[cols], amount, mean)
 
 
 class Logged(Wrapper):
@@ -95,23 +104,27 @@ class Logged(Wrapper):
     def faint(self) -> float:
         return 0.0
 
-    @cached_property
-    def _law(self) -> RowLaw:
-        return RowLaw.of(self.model, self.shape)
-
-    def _moments(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return self.logs.back(self.model.mean(rows, cols), self.model.std(rows, cols), cols)
+    def _moment(self, which: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """An amount's mean or `std` needs both of its logarithm's. Other entries need their own."""
+        queries, chosen = (self.model.mean, self.model.std), self.logs.chosen[cols]
+        found = np.array(queries[which](rows, cols), float)
+        if chosen.any():
+            both = [found[chosen], queries[1 - which](rows[chosen], cols[chosen])][:: 1 - 2 * which]
+            found[chosen] = (self.logs.amount, self.logs.width)[which](
+                both[0], both[1], cols[chosen]
+            )
+        return found
 
     def mean(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return self._moments(rows, cols)[0]
+        return self._moment(0, rows, cols)
 
     def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return self._moments(rows, cols)[1]
+        return self._moment(1, rows, cols)
 
     def fold_in(self, new: Observed) -> np.ndarray:
         new = self.logs.forward(new)
-        mean, std = self.model.fold_in(new), self._law.deviations(new)
-        return self.logs.back(mean, std, np.arange(self.shape[1]))[0]
+        mean, std = self.model.fold_in(new), law_of(self.model, self.shape).deviations(new)
+        return self.logs.amount(mean, std, np.arange(self.shape[1]))
 
     def dense(self) -> np.ndarray:
         table = np.empty(self.shape)

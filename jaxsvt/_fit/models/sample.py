@@ -18,7 +18,7 @@ def shows_covariance(data: Observed) -> bool:
 
 
 class Part(NamedTuple):
-    """Whole lines of a table's longer side, as a table of their own."""
+    """Whole lines of a table, as a table of their own."""
 
     data: Observed
     entries: np.ndarray  # Where its entries are among those of the whole.

@@ -23,25 +23,36 @@ def _inverse_root(a: np.ndarray) -> np.ndarray:
     return root
 
 
-def _one_by_one(matrices: np.ndarray) -> np.ndarray:
+def _each(name: str, matrices: np.ndarray) -> np.ndarray:
+    """A copy, with LAPACK's routine applied to each upper triangle, or NaN where it fails."""
     from scipy.linalg import get_lapack_funcs  # JAX requires SciPy, but it is slow to import.
 
-    roots = np.array(matrices, order="C")
-    factor, inverse = get_lapack_funcs(("potrf", "trtri"), (roots,))
-    for root in roots:
-        # The transposes have LAPACK's order, so both calls work in place.
-        if factor(root.T, lower=True, overwrite_a=True)[1]:
-            root[:] = np.nan
-        else:
-            inverse(root.T, lower=True, overwrite_c=True)
-    return roots @ roots.mT
+    found = np.array(matrices, order="C")
+    routine = get_lapack_funcs(name, (found,))
+    keywords = {"overwrite_a" if name == "potrf" else "overwrite_c": True}
+    for matrix in found:
+        # The transpose has LAPACK's order, so nothing is copied.
+        if routine(matrix.T, lower=True, **keywords)[1]:
+            matrix[:] = np.nan
+    return found
+
+
+def _invert_triangles(upper: np.ndarray) -> np.ndarray:
+    """By halves, as products are several times as fast as LAPACK's own way at these sizes."""
+    if (half := upper.shape[1] // 2) < _SMALL:
+        return _each("trtri", upper)
+    first, second = (_invert_triangles(upper[:, s, s]) for s in (np.s_[:half], np.s_[half:]))
+    upper[:, :half, half:] = -first @ upper[:, :half, half:] @ second
+    upper[:, :half, :half], upper[:, half:, half:] = first, second
+    return upper
 
 
 def invert(matrices: np.ndarray) -> np.ndarray:
     """The inverses of positive definite matrices, with NaN in any that rounding broke."""
     count, size, _ = matrices.shape
     if size > _SMALL or count < min(_FEW, 8 * size):
-        return _one_by_one(matrices)
+        root = _invert_triangles(_each("potrf", matrices))
+        return root @ root.mT
     with np.errstate(all="ignore"):
         root = _inverse_root(np.ascontiguousarray(matrices.transpose(1, 2, 0)))
         found = np.empty_like(root)

@@ -7,7 +7,8 @@ from jaxsvt._fit.tables.record import Record
 
 # Shorter lines say too little about their own scale to count as evidence.
 _SHORT = 3
-_SPARSE = 30
+_SPARSE = 30  # Entries. Among many zeros, a shorter line's spread rests on a handful of them.
+_WILDEST = 1e12  # Deviations. More makes no difference, but could overflow.
 
 
 class Units(Record):
@@ -33,6 +34,11 @@ class Units(Record):
         values = data.values - centre
         values /= scale
         return values
+
+    def bounded(self, data: Observed) -> np.ndarray:
+        """`standardize` for entries that may be wild."""
+        with np.errstate(over="ignore"):
+            return np.clip(self.standardize(data), -_WILDEST, _WILDEST)
 
     def for_rows(self, new: Observed) -> "Units":
         """The units of unseen rows. If rows have their own, each gets them from its own entries."""

@@ -1,12 +1,11 @@
 """What a fit remembers of its screening: the gross errors, and how to find them in new rows."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxsvt._fit.models.base import Model
-from jaxsvt._fit.models.gaussian.rows import RowLaw
+from jaxsvt._fit.models.gaussian.rows import law_of
 from jaxsvt._fit.models.logged import Logs
 from jaxsvt._fit.screening.structure import below, distinct
 from jaxsvt._fit.screening.tails import FAR, excess
@@ -38,10 +37,6 @@ class Inspector(Record):
     codes: np.ndarray
     ceilings: np.ndarray
 
-    @cached_property
-    def _law(self) -> RowLaw:
-        return RowLaw.of(self.model, self.shape)
-
     def wild(self, new: Observed) -> np.ndarray:
         """Whether each entry is a gross error.
 
@@ -53,9 +48,9 @@ class Inspector(Record):
         if self.logs:
             found |= self.logs.refuses(new)
             new = self.logs.forward(new)
-        law, (m, n), sure = self._law, new.shape, found.copy()
+        law, (m, n), sure = law_of(self.model, self.shape), new.shape, found.copy()
         limit, edge = (max(limit, _LEAST) for limit in self.limits)
-        distances = np.abs(law.standardize(new)) * (judged := law.varies[new.cols] & ~usual)
+        distances = np.abs(law.units.bounded(new)) * (judged := law.varies[new.cols] & ~usual)
         far = distances > edge
         sure |= _stand_out(new, distances > _VERY_FAR * edge, far)
         found |= sure

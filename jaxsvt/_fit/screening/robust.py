@@ -1,4 +1,4 @@
-"""A factor model that wild entries cannot bend, and how far each entry lies from it.
+"""A factor model that wild entries cannot bend.
 
 A spare component would fit a wild entry, or a whole noisy line, and hide it. So components are
 added a few at a time, and each sweep weighs the entries as under Student's noise, with a scale for
@@ -20,10 +20,10 @@ from jaxsvt._fit.models.factors.posterior import (
     triangle,
 )
 from jaxsvt._fit.models.factors.tune import widths
-from jaxsvt._fit.models.factors.variational import Belief, alive, finish, sweeps, widen
+from jaxsvt._fit.models.factors.variational import Belief, alive, sweeps, widen
 from jaxsvt._fit.models.host import dots
 from jaxsvt._fit.models.layout import Layout
-from jaxsvt._fit.models.sample import Part, some_lines
+from jaxsvt._fit.models.sample import Part
 from jaxsvt._fit.screening.tails import (
     FAR,
     cutoff,
@@ -31,32 +31,20 @@ from jaxsvt._fit.screening.tails import (
     pooled,
     robust_units,
     scales,
-    standardized,
 )
 from jaxsvt._fit.tables.observed import Observed
 
 # Student's degrees of freedom, and the deviations beyond which an entry sits a sweep out. The
 # model widens under the strict pair. The mild one then lets back what was only unusual.
-_STRICT, _MILD = (2.0, 3.0), (30.0, 4.5)
+STRICT, MILD = (2.0, 3.0), (30.0, 4.5)
 _SWEEPS, _MOST_SWEEPS = 3, 12  # At one width.
 _SHORT = 4  # Entries for each unknown of a line.
 # From this width on, a wider model is not tried if the tail reaches this many deviations anyway.
 _WIDE, _HEAVY = 16, 15.0
 _PRECISE = 2**20  # Cells. Up to here the fit is in float64, as its weights span a wide range.
-# A long table's short side is learned from this many lines, or this many for each of its own.
-_SAMPLE, _EACH = 3000, 40
-_MIDDLE = 10  # Bands of predictions on each side of the middle one.
+MIDDLE = 10  # Bands of predictions on each side of the middle one.
 _FINEST = 1e-3  # A residual below this share of the spread is no error, whatever the noise is.
 _SETTLED, _WORTH = 0.9, 0.85  # What a sweep, and a wider model, must leave of the noise at most.
-
-
-class Scores(NamedTuple):
-    """For each entry. What is left out of the fit is predicted; the rest is fitted."""
-
-    mean: np.ndarray
-    std: np.ndarray
-    residual: np.ndarray  # Deviations from the fit.
-    marginal: np.ndarray  # Deviations from the middle of its line.
 
 
 def _codes(data: Observed, marginal: np.ndarray) -> np.ndarray:
@@ -78,23 +66,23 @@ def _predictions(
     return mean, np.maximum(dots(*both, data.rows, data.cols), 0) / variance
 
 
-class _Guide(NamedTuple):
+class Guide(NamedTuple):
     """What a sample of a long table says about the rest: all but the long side's own part."""
 
     short: Lines
     prior: Prior  # Of the long side.
     variance: float
-    noises: list[np.ndarray | None]  # As `_RobustFit.noises`, with None for the long side.
+    noises: list[np.ndarray | None]  # As `RobustFit.noises`, with None for the long side.
     level: float
     says: np.ndarray  # The mean weight in each line of the short side.
 
 
-class _RobustFit:
+class RobustFit:
     """The fit between sweeps, in robust units. With a `guide` it fits the long side alone."""
 
     def __init__(self, data: Observed, held: np.ndarray, trusted: np.ndarray) -> None:
         self.data, self.held, self.trusted, self.units = data, held, trusted, robust_units(data)
-        self.values, self.axis = standardized(data, self.units), self.units.axis or 0
+        self.values, self.axis = self.units.bounded(data), self.units.axis or 0
         self.layout, self.weights, self.long = Layout(data), data.importance() ** 2, data.long_axis
         self.layout.precise |= data.shape[0] * data.shape[1] <= _PRECISE
         self.codes = _codes(data, np.abs(self.values))
@@ -104,7 +92,7 @@ class _RobustFit:
         counts = np.maximum(np.bincount(own, minlength=lines), 1)
         self.least = np.maximum(0.7 * ties / counts, _FINEST)
         self.belief: Belief | None = None
-        self.guide: _Guide | None = None
+        self.guide: Guide | None = None
         self.rank, self.wild, self.linked = 0, held & False, True
         self._judge(np.zeros(len(own)), np.ones(len(own)), None)
 
@@ -122,7 +110,7 @@ class _RobustFit:
         """The noise is that of each line, and more far from the middle, as with counts."""
         data, axis = self.data, self.axis
         misses = np.abs(self.values - mean) / reach
-        sizes, band = misses * ~self.codes, np.rint(2 * np.arcsinh(mean.clip(-70, 70)) + _MIDDLE)
+        sizes, band = misses * ~self.codes, np.rint(2 * np.arcsinh(mean.clip(-70, 70)) + MIDDLE)
         index = data.lines(axis), band.astype(int), data.lines(1 - axis)
         lines, bands, others = self.guide.noises if self.guide else (None,) * 3
         if lines is None:
@@ -132,7 +120,7 @@ class _RobustFit:
             lines = np.maximum(lines, np.maximum(least, self.least))
         noise = lines[index[0]]
         if bands is None:
-            bands = excess(index[1], sizes / noise, 2 * _MIDDLE + 1, 4)
+            bands = excess(index[1], sizes / noise, 2 * MIDDLE + 1, 4)
         noise *= bands[index[1]]
         if others is None:
             others = excess(index[2], sizes / noise, data.shape[1 - axis], self.rank)
@@ -158,7 +146,7 @@ class _RobustFit:
         found[index] = (place < allowed) | (np.abs(self.values[index]) > 4 * FAR)
         return found, short & (np.bincount(line, found & ~self.wild, lines) > 0)[line]
 
-    def _sweep(self, tails: float, far: float, width: int | None) -> bool:
+    def sweep(self, tails: float, far: float, width: int | None = None) -> bool:
         self.wild, echoes = self._worst(far)
         out = self.held | self.wild
         if out.all():
@@ -189,7 +177,7 @@ class _RobustFit:
         """Sweep until the noise stops falling, after widening the model to `width`."""
         for step in range(_MOST_SWEEPS):
             before = self.level
-            if not self._sweep(tails, far, None if step else width):
+            if not self.sweep(tails, far, None if step else width):
                 return
             if step + 1 >= _SWEEPS and self.level > _SETTLED * before:
                 return
@@ -199,61 +187,9 @@ class _RobustFit:
         most = min(widths(self.data.shape, len(self.values))[-1], widest)
         for width in sorted({min(2**k, most) for k in range(1, 7)}):
             before = self.level
-            self.settle(*_STRICT, width)
+            self.settle(*STRICT, width)
             if self.rank < width:
                 break
             if width >= _WIDE and (self.level > _WORTH * before or cutoff(self.scores)[1] > _HEAVY):
                 break
-        self.settle(*_MILD)
-
-    def as_guide(self, belief: Belief) -> _Guide:
-        sides = finish(belief, self.layout.counts(), self.rank)
-        long, short, zeros = sides[self.long], sides[1 - self.long], np.zeros(self.rank + 1)
-        prior = Prior(long.prior_mean, long.prior_var, np.eye(len(zeros)), zeros, zeros)
-        lines, bands, others = self.noises
-        # The sample has few entries far from the middle, where the noise is no less than nearer in.
-        down, up = (np.maximum.accumulate(b) for b in (bands[_MIDDLE::-1], bands[_MIDDLE:]))
-        noises = [lines, np.append(down[:0:-1], up), others]
-        noises[0 if self.axis == self.long else 2] = None
-        index, count = self.data.lines(1 - self.long), len(short.mean)
-        says = np.bincount(index, self.say / self.weights, count) / np.maximum(
-            np.bincount(index, minlength=count), 1
-        )
-        return _Guide(
-            Lines(short.mean, short.cov), prior, belief.variance, noises, self.level, says
-        )
-
-    def follow(self, sample: Self) -> None:
-        """Fit each line once as the sample guides it, and again where an entry stands out."""
-        if sample.belief is None:
-            return
-        self.guide, self.rank = sample.as_guide(sample.belief), sample.rank
-        self.layout.precise, marginal = True, self.scores
-        self.say = self.guide.says[self.data.lines(1 - self.long)] * self.weights
-        start = copy.copy(self)
-        self._sweep(*_MILD, None)
-        far = np.flatnonzero((self.scores > _STRICT[1]) | (marginal > _MILD[1]))
-        if not len(far):
-            return
-        lines = np.bincount(self.data.lines(self.long)[far], minlength=max(self.data.shape))
-        doubtful, entries = start.part(lines > 0)
-        for tails in _STRICT, _STRICT, _MILD:
-            doubtful.settle(*tails)
-        for name in "mean", "std", "scores":
-            getattr(self, name)[entries] = getattr(doubtful, name)
-
-
-def robust_scores(
-    data: Observed, held: np.ndarray, trusted: np.ndarray | None = None, widest: int = 64
-) -> Scores:
-    """Fit all entries but those `held` out. Those that prove wild have no say, unless `trusted`."""
-    fit = _RobustFit(data, held, held & False if trusted is None else trusted)
-    marginal, count = fit.scores, max(_SAMPLE, _EACH * min(data.shape))
-    if fit.layout.dense and max(data.shape) >= 4 * count:
-        sample = fit.part(some_lines(data, count, count / 10))[0]
-        sample.grow(widest)
-        fit.follow(sample)
-    else:
-        fit.grow(widest)
-    centre, scale = fit.units.at(data.rows, data.cols)
-    return Scores(centre + scale * fit.mean, scale * fit.std, fit.scores, marginal)
+        self.settle(*MILD)

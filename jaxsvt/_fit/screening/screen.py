@@ -12,20 +12,20 @@ from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.layout import Layout
 from jaxsvt._fit.models.logged import Logs
 from jaxsvt._fit.models.units import by_line
-from jaxsvt._fit.screening.robust import Scores, robust_scores
+from jaxsvt._fit.screening.scores import Scores, robust_scores
 from jaxsvt._fit.screening.skew import gains, propose
 from jaxsvt._fit.screening.structure import foretold, regular
-from jaxsvt._fit.screening.tails import FAR, cutoff, robust_units, standardized, units_axis
+from jaxsvt._fit.screening.tails import FAR, cutoff, robust_units, units_axis
 from jaxsvt._fit.tables.observed import Observed
 
 _CELLS, _LINES = 2**15, 1500  # Of the block, and along its longer side.
 _EXTREMES = 16  # Entries whose lines it is sure to hold.
-_MANY = 20
+_MANY = 20  # Columns. Fewer can be alike as neighbours and yet be of different kinds.
 _SAMPLE = 2**18
 _EXPLAINED = 0.2  # The share of suspects that the others may predict.
 _CONFIRMED = 4.0  # Deviations of the final model.
-_VERY_FAR = 20  # Times that range.
-_FEW = 0.002
+_VERY_FAR = 20  # Times the range of the sound entries.
+_FEW = 0.002  # The share of suspects that could be no more than the end of a tail.
 UNSCREENED = 20.0, 20.0  # The `limits` if there is no tail to learn them from.
 
 
@@ -120,7 +120,7 @@ def _stray_values(data: Observed) -> bool:
     sample = np.random.default_rng(0).integers(len(data.values), size=_SAMPLE)
     values = data.values[np.union1d(sample, [data.values.argmin(), data.values.argmax()])]
     column = Observed(np.arange(len(values)), np.zeros(len(values), int), values, (len(values), 1))
-    return cutoff(np.abs(standardized(column, robust_units(column))))[0] < np.inf
+    return cutoff(np.abs(robust_units(column).bounded(column)))[0] < np.inf
 
 
 def _codes(data: Observed, wild: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsvt._fit.models.logged import Logs
 from jaxsvt._fit.models.units import rms
-from jaxsvt._fit.screening.robust import Scores
+from jaxsvt._fit.screening.scores import Scores
 from jaxsvt._fit.screening.tails import pooled, quantiles, scales, units_axis
 from jaxsvt._fit.tables.observed import Observed
 
@@ -67,7 +67,7 @@ def propose(data: Observed) -> Logs | None:
 def gains(logs: Logs, held: Observed, plain: Scores, logged: Scores) -> bool:
     """Whether the logarithms predict these entries about as closely, and with truer intervals."""
     logs = logs.tuned(logs.forward(held).values - logged.mean, logged.std, held.cols)
-    mean = logs.back(logged.mean, logged.std, held.cols)[0]
+    mean = logs.amount(logged.mean, logged.std, held.cols)
     sizes = np.abs(held.values - [mean, plain.mean])
     typical = np.bincount(held.cols, sizes.sum(axis=0)) / np.maximum(np.bincount(held.cols), 1)
     ours, theirs = sizes / np.where(typical > 0, typical, 1)[held.cols]

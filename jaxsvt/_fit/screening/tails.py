@@ -8,8 +8,7 @@ from jaxsvt._fit.tables.observed import Observed
 FAR = 5.0  # Deviations. Nothing nearer is a gross error.
 _STEP = 1.5  # Between the edges of the bands, from 2 deviations on, in which a tail is counted.
 _FALSE = 0.02  # The share of entries past a cutoff that may belong to the tail.
-_WILDEST = 1e12  # Deviations. More makes no difference, but could overflow.
-_LONG = 16  # Lines with this many entries are sorted faster one by one than all together.
+_LONG = 100  # Lines with this many entries are sorted faster one by one than all together.
 _FEW = 10  # A line needs this many entries to have a centre of its own.
 
 
@@ -40,10 +39,12 @@ def quantiles(index: np.ndarray, values: np.ndarray, lines: int, *shares: float)
     """`(shares, lines)`. Each is one of the line's values, or zero if it is empty."""
     counts = np.bincount(index, minlength=lines)
     ends = np.cumsum(counts)
+    index = index.astype(np.min_scalar_type(lines))  # A short type is sorted by its digits.
     if len(values) < _LONG * lines:
-        ranked = values[np.lexsort((values, index))]
+        order = np.argsort(values)
+        ranked = values[order[np.argsort(index[order], kind="stable")]]
     else:
-        ranked = values[np.argsort(index.astype(np.min_scalar_type(lines)), kind="stable")]
+        ranked = values[np.argsort(index, kind="stable")]
         for line in np.split(ranked, ends[:-1]):
             line.sort()
     places = ends - counts + np.outer(shares, np.maximum(counts - 1, 0)).astype(int)
@@ -65,11 +66,6 @@ def robust_units(data: Observed) -> Units:
     centre[counts < fewest] = np.median(values)
     scale = pooled(*scales(index, np.abs(values - centre[index]), lines))
     return Units(centre * unit, scale * unit, axis)
-
-
-def standardized(data: Observed, units: Units) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return np.clip(units.standardize(data), -_WILDEST, _WILDEST)
 
 
 def excess(index: np.ndarray, scores: np.ndarray, lines: int, rank: int) -> np.ndarray:

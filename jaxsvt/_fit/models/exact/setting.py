@@ -15,8 +15,8 @@ from jaxsvt._fit.models.host import HostProblem
 from jaxsvt._fit.models.padding import pad_to
 from jaxsvt._problems.base import Sampled
 
-# Up to this many stored numbers, a whole fit takes less time than compiling one more shape.
-_SMALL = 2**18
+# Up to this many stored numbers a fit takes so little time that it can be thorough.
+_SMALL = 200_000
 
 
 @compiled

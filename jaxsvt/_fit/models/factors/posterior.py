@@ -90,6 +90,10 @@ def _turn(lines: Lines, prior: Prior) -> Lines:
     i, j, place = triangle(size)
 
     def some(cov: Any) -> tuple[Any]:
+        if namespace(cov) is np:
+            # With the lines innermost, all their products are one.
+            half = prior.turn.T @ cov.T[place].reshape(size, -1)
+            return ((prior.turn.T @ half.reshape(size, size, -1))[i, j].T,)
         return (((cov[:, place] @ prior.turn).mT @ prior.turn)[:, i, j],)
 
     return Lines(product(lines.mean, prior.turn) + prior.shift, *over_lines(some, size, lines.cov))

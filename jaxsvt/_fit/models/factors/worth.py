@@ -1,7 +1,7 @@
 """Whether factors can add anything to the full covariance of a long table.
 
 They are a covariance with fewer unknowns, which is worth little once those are all well known.
-What they alone can use is that neighbouring lines are alike.
+What they alone can use is that neighbouring lines are alike, or that each has its own units.
 """
 
 import numpy as np
@@ -12,6 +12,8 @@ from jaxsvt._fit.models.units import by_line
 
 # Errors that are less correlated than this with what each neighbour tells would fall by under 1%.
 _FAINT = 0.1
+# Entries in a line. Fewer show its own centre and scale too roughly for those to help.
+_OWN_UNITS = 12
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:
@@ -45,4 +47,7 @@ def outdone(contest: Contest) -> bool:
     layout, data = contest.layout, contest.layout.data
     if layout.small or not contest.rivals or not shows_covariance(data):
         return False
-    return not (layout.order(data.long_axis) and _neighbours_tell(contest))
+    long = data.long_axis
+    if len(data.values) >= _OWN_UNITS * data.shape[long] and layout.units[-1].axis == long:
+        return False
+    return not (layout.order(long) and _neighbours_tell(contest))

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from jaxsvt._fit.models import stacks
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.factors.posterior import triangle
+from jaxsvt._fit.models.units import Units
 from jaxsvt._fit.tables.observed import Observed
 
 _ROWS, _ASKED, _WIDTH = 1000, 24, 32  # To learn from, to ask for their `std`; and the components.
@@ -17,8 +20,7 @@ _CHUNK = 2**20
 class RowLaw(NamedTuple):
     """`x = centre + scale (loadings z + noise e)`, with `z` and `e` standard normal."""
 
-    centre: np.ndarray
-    scale: np.ndarray
+    units: Units  # `centre` and `scale`, by column.
     loadings: np.ndarray  # (n, k)
     noise: np.ndarray
     varies: np.ndarray  # A column that is constant in the fit says nothing of its range.
@@ -36,11 +38,7 @@ class RowLaw(NamedTuple):
         _, s, vt = np.linalg.svd((table - centre) / scale / len(rows) ** 0.5, full_matrices=False)
         loadings, rest = np.split(vt.T * s, [_WIDTH], axis=1)
         noise = np.sqrt(np.square(noise / scale) + np.sum(rest**2, axis=1) + _LEAST_NOISE**2)
-        return cls(centre * unit, scale * unit, loadings, noise, varies)
-
-    def standardize(self, new: Observed) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.clip((new.values - self.centre[new.cols]) / self.scale[new.cols], -1e12, 1e12)
+        return cls(Units(centre * unit, scale * unit, 1), loadings, noise, varies)
 
     def _given(self, new: Observed) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """A few rows at a time: the mean and variance of their signal, in units of the noise."""
@@ -48,20 +46,20 @@ class RowLaw(NamedTuple):
 
         f, at = self.loadings / self.noise[:, None], (new.rows, new.cols)
         i, j, place = triangle(f.shape[1])
-        second, values = f[:, i] * f[:, j], self.standardize(new) / self.noise[new.cols]
+        second, values = f[:, i] * f[:, j], self.units.bounded(new) / self.noise[new.cols]
         w, wx = (sparse.csr_array((v, at), new.shape) for v in (np.ones(len(values)), values))
         step = max(1, _CHUNK // max(len(f), place.size))
         for start in range(0, new.shape[0], step):
             part = slice(start, start + step)
-            cov = np.linalg.inv((w[part] @ second)[:, place] + np.eye(len(place)))
-            mean = (cov @ (wx[part] @ f)[..., None])[..., 0] @ f.T
+            cov = stacks.invert(np.asfortranarray(w[part] @ second + (i == j))[:, place])
+            mean = stacks.times(cov, wx[part] @ f) @ f.T
             yield part, mean, cov[:, i, j] * np.where(i == j, 1, 2) @ second.T
 
     def deviations(self, new: Observed) -> np.ndarray:
         """The standard deviation of every entry of these rows, given their known ones."""
         found = np.empty(new.shape)
         for part, _, variance in self._given(new):
-            found[part] = np.sqrt(1 + variance) * (self.noise * self.scale)
+            found[part] = np.sqrt(1 + variance) * (self.noise * self.units.scale)
         return found
 
     def surprises(self, new: Observed) -> np.ndarray:
@@ -70,5 +68,15 @@ class RowLaw(NamedTuple):
         for part, mean, variance in self._given(new):
             signal[part], leverage[part] = mean, variance
         at = new.rows, new.cols
-        residual = self.standardize(new) / self.noise[new.cols] - signal[at]
+        residual = self.units.bounded(new) / self.noise[new.cols] - signal[at]
         return np.abs(residual) / np.sqrt(np.maximum(1 - leverage[at], 1e-9))
+
+
+_LAWS: WeakKeyDictionary[Model, RowLaw] = WeakKeyDictionary()
+
+
+def law_of(model: Model, shape: tuple[int, int]) -> RowLaw:
+    """Built when first asked for, and kept as long as the model is."""
+    if model not in _LAWS:
+        _LAWS[model] = RowLaw.of(model, shape)
+    return _LAWS[model]

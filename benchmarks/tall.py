@@ -1,0 +1,93 @@
+"""`complete` on tall tables, side by side with scikit-learn's `IterativeImputer`.
+
+    python -m benchmarks.tall [--only rows columns kinds] [--most ROWS]
+
+A fifth of each table is hidden. Both get the same array, with their defaults, and are timed to
+the filled table. The error is in each column's standard deviations.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
+
+import jaxsvt
+from benchmarks.common import once, table
+
+Case = tuple[np.ndarray, np.ndarray]  # The table with its gaps, and the truth.
+
+
+def case(m: int, n: int, rank: int, noise: float, memory: float = 0.0, gaps: float = 0.2) -> Case:
+    """Gaussian factors. With `memory`, those of the rows are autoregressions."""
+    rng = np.random.default_rng(0)
+    left = lfilter([(1 - memory**2) ** 0.5], [1, -memory], rng.normal(size=(m, rank)), axis=0)
+    full = left @ rng.normal(size=(rank, n)) + noise * rng.normal(size=(m, n))
+    return np.where(rng.random((m, n)) < gaps, np.nan, full), full
+
+
+def coded(data: np.ndarray, full: np.ndarray) -> Case:
+    data[7, np.isnan(data[7]).argmin()] = -999
+    return data, full
+
+
+def rows(most: int) -> Iterator[tuple[str, Case]]:
+    for m in (2_000, 10_000, 40_000, 160_000):
+        if m <= most:
+            yield "rank 2, noise 0.1", case(m, 6, 2, 0.1)
+    for m in (10_000, 100_000, 1_000_000):
+        if m <= most:
+            yield "full rank", case(m, 10, 10, 0)
+
+
+def columns(most: int) -> Iterator[tuple[str, Case]]:
+    for n, rank in (3, 1), (20, 5), (50, 10):
+        yield f"rank {rank}, noise 0.3", case(min(most, 100_000), n, rank, 0.3)
+
+
+def kinds(most: int) -> Iterator[tuple[str, Case]]:
+    m = min(most, 100_000)
+    yield "rank 3, no noise", case(m, 10, 3, 0)
+    yield "rank 3, noise 0.3, half hidden", case(m, 10, 3, 0.3, gaps=0.5)
+    yield "rank 3, noise 0.3", case(min(most, 200_000), 8, 3, 0.3)
+    yield "the same with one −999", coded(*case(min(most, 200_000), 8, 3, 0.3))
+    yield "skewed amounts", (lambda x, y: (np.exp(x / 2), np.exp(y / 2)))(*case(m, 10, 3, 0.3))
+    yield "neighbouring rows alike", case(m, 10, 3, 0.3, memory=0.95)
+
+
+def filled(data: np.ndarray) -> tuple[np.ndarray, jaxsvt.Completion]:
+    fit = jaxsvt.complete(data)
+    return fit.filled, fit
+
+
+def compare(name: str, data: np.ndarray, full: np.ndarray) -> list[Any]:
+    (ours, fit), seconds = once(partial(filled, data))
+    theirs, their_seconds = once(partial(IterativeImputer().fit_transform, data))
+    at = np.nonzero(np.isnan(data))
+    misses = [((found - full) / full.std(axis=0))[at] for found in (ours, theirs)]
+    errors = (f"{np.sqrt(np.mean(np.square(miss))):#.4g}" for miss in misses)
+    inside = np.mean(np.abs(ours - full)[at] <= 1.645 * fit.std(*at))
+    shape = "{:,} x {}".format(*data.shape)
+    return [f"{shape}, {name}", f"{seconds:.2f}", f"{their_seconds:.2f}", *errors, f"{inside:.1%}"]
+
+
+def main() -> None:
+    groups: dict[str, Callable[[int], Any]] = {g.__name__: g for g in (rows, columns, kinds)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=groups, default=list(groups))
+    parser.add_argument("--most", type=int, default=1_000_000, help="the most rows")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    compare("", *case(500, 6, 2, 0.1))  # Both import more when they are first called.
+    header = ["Table", "Seconds", "IterativeImputer's", "RMSE", "Its RMSE", "In the 90% interval"]
+    cases = (one for name in options.only for one in groups[name](options.most))
+    table("Tall tables", header, (compare(name, *tables) for name, tables in cases))
+
+
+if __name__ == "__main__":
+    main()
