@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsvt
 from jaxsvt import complete
+from jaxsvt._base import programs
 from jaxsvt._fit.models import layout, padding
 from jaxsvt._fit.models.exact import alternating
 from jaxsvt._fit.models.exact.search import fit_exact
@@ -25,6 +26,31 @@ def table(m, n, noise=0.1, share=0.4):
     return hidden(low_rank(m, n, 2, noise), scattered((m, n), share))
 
 
+@pytest.fixture
+def on_device(monkeypatch):
+    """Treat all but small tables as those that are too large for NumPy."""
+    for limit in "_HOST_CELLS", "_HOST_ENTRIES", "_HOST_SIDE":
+        monkeypatch.setattr(layout, limit, 0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "noise", "share"),
+    [
+        ((30, 20), 0, 0.4),
+        ((310, 250), 0.1, 0.4),
+        ((310, 250), 0, 0.4),
+        ((890, 880), 0.1, 0.968),
+        ((890, 880), 0, 0.968),
+    ],
+)
+def test_a_modest_table_compiles_nothing_at_all(compiled, monkeypatch, shape, noise, share):
+    monkeypatch.setattr(programs, "check_process", lambda: pytest.fail("A program was called."))
+    fit = complete(table(*shape, noise, share))
+    assert rms(fit.filled - low_rank(*shape, 2)) < 2 * noise + 1e-6
+    assert fit.rank == 2 and not compiled
+
+
+@pytest.mark.usefixtures("on_device")
 @pytest.mark.parametrize(
     ("shape", "noise", "share", "options"),
     [
@@ -65,6 +91,7 @@ def test_an_empty_line_is_not_taken_for_padding():
     assert fit_exact(layout.Layout(known).problem(known.values), None, known.shape) is None
 
 
+@pytest.mark.usefixtures("on_device")
 def test_a_long_search_returns_to_python_between_sweeps_and_ends_the_same(monkeypatch):
     data, calls, advance = table(310, 250, 0), [], alternating._advance
     whole = complete(data).filled
@@ -80,7 +107,10 @@ def test_a_long_search_returns_to_python_between_sweeps_and_ends_the_same(monkey
     assert len(calls) > 2 and set(calls) == {1}
 
 
-def test_threads_get_the_answers_of_calls_made_alone():
+@pytest.mark.parametrize("device", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_threads_get_the_answers_of_calls_made_alone(request, device):
+    if device:
+        request.getfixturevalue("on_device")
     tables = [table(310 - k, 250, 0.1 * (k % 2)) for k in range(4)]
     alone = [complete(data).filled for data in tables]
     with ThreadPoolExecutor(4) as pool:
@@ -88,6 +118,7 @@ def test_threads_get_the_answers_of_calls_made_alone():
             assert_array_equal(found.filled, wanted)
 
 
+@pytest.mark.usefixtures("on_device")
 @pytest.mark.parametrize(
     "kind", ["noisy", "exact", "mu", pytest.param("linear", marks=pytest.mark.long)]
 )
@@ -114,6 +145,7 @@ UNDER_A_MESH = """
 import jax, jaxsvt, numpy as np
 from tests.fit.cases import hidden, low_rank, rms, scattered
 
+jaxsvt._fit.models.layout._HOST_CELLS = 0
 data = hidden(low_rank(600, 400, 5, 0.1), scattered((600, 400), 0.4)).astype("f")
 with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
     for given in (data, jax.device_put(data, jax.P("rows"))):
