@@ -17,7 +17,7 @@ from jaxsvt._solvers.methods.fpca import fpca, fpca_init, fpca_step
 from jaxsvt._solvers.methods.rpca import rpca, rpca_init, rpca_step
 from jaxsvt._solvers.methods.solve import solve
 from jaxsvt._solvers.methods.svt import cone_init, cone_step, svt, svt_init, svt_step
-from jaxsvt._threshold import hard_threshold, nuclear_norm, soft_threshold
+from jaxsvt._threshold import hard_threshold, map_singular_values, nuclear_norm, soft_threshold
 
 __all__ = [
     "AtLeast",
@@ -53,6 +53,7 @@ __all__ = [
     "fpca_step",
     "hard_threshold",
     "linear",
+    "map_singular_values",
     "masked",
     "nuclear_norm",
     "nuclear_prox",

@@ -1,7 +1,7 @@
 """The operators on dense arrays."""
 
 import functools
-import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
-from jaxsvt._base.arithmetic import dagger, finite_or_zero, matmul
+from jaxsvt._base.arithmetic import finite_or_zero, squared
 from jaxsvt._base.checks import (
     as_array,
     as_real,
+    check_count,
     check_shape,
     concrete,
     forgiven,
@@ -26,66 +27,19 @@ from jaxsvt._base.programs import jit
 from jaxsvt._base.tangents import differentiate_as, nan_derivative
 from jaxsvt._threshold.derivative import mean_gram
 from jaxsvt._threshold.exact import scaled_factors
-from jaxsvt._threshold.newton import newton
-
-METHODS = ("auto", "svd", "newton")
-_TINY = "newton on a CPU, and svd elsewhere"
-
-
-def check_method(method: str) -> str:
-    if method not in METHODS:
-        raise ValueError(f"`method` must be one of {METHODS}, but it is {method!r}.")
-    return method
+from jaxsvt._threshold.functions import mapped, traced
+from jaxsvt._threshold.routes import check_method, threshold
+from jaxsvt._threshold.spectrum import Threshold
 
 
-def _by_svd(y: Array, tau: Array, hard: bool) -> Array:
-    u, sigma, v = svd(y)
-    kept = jnp.where(sigma <= tau, 0, sigma if hard else sigma - tau)
-    return matmul(u * kept.astype(y.dtype), dagger(v))
-
-
-def _by_newton(y: Array, tau: Array, hard: bool) -> Array:
-    return newton(y, tau, hard).matrix
-
-
-def _smooth(y: Array, tau: Array, hard: bool) -> Array:
-    known = svd(y)
-    factors, unit = scaled_factors(y, 0 * tau if hard else tau, known, known[1] > tau)
-    x = matmul(factors[0], dagger(factors[1])) * unit.astype(y.dtype)
-    # At τ = 0 the operator is the identity, also along singular values that are zero.
-    moved = _smooth_in_tau(known, tau, hard).astype(y.dtype)
-    return jnp.where((tau == 0) & (known[1][-1] == 0), y - moved, x)
-
-
-def _smooth_in_tau(known: tuple[Array, Array, Array], tau: Array, hard: bool) -> Array:
-    u, sigma, v = known
-    slope = matmul(u * (sigma > 0).astype(u.dtype), dagger(v))
-    return slope * (0 * tau if hard else jnp.where(tau == 0, tau, 0)).astype(u.dtype)
-
-
-def threshold_one(y: Array, tau: Array, method: str, hard: bool) -> Array:
-    """Threshold one matrix, with derivatives."""
-
-    def value(y: Array, tau: Array) -> Array:
-        routes = {"newton": _by_newton, "svd": _by_svd}
-        if method == _TINY:
-            cpu, default = (functools.partial(route, hard=hard) for route in routes.values())
-            return lax.platform_dependent(y, tau, cpu=cpu, default=default)
-        return routes[method](y, tau, hard)
-
-    return differentiate_as(functools.partial(_smooth, hard=hard))(value)(y, tau)
-
-
-@functools.partial(jit, static_argnames=("method", "hard"))
-def _threshold(y: Array, tau: Array, method: str, hard: bool) -> Array:
+@functools.partial(jit, static_argnames="method")
+def _threshold(y: Array, rule: Threshold, method: str) -> Array:
     def one(y: Array, tau: Array) -> Array:
-        good = jnp.isfinite(y).all() & (tau >= 0)
-        x = threshold_one(jnp.where(good, y, 0), jnp.where(good, tau, 1), method, hard)
-        return nan_derivative(jnp.where(good, x, jnp.nan), ~good, (y, tau))
+        return threshold(y, rule.replace(tau=tau), method)
 
-    batch = jnp.broadcast_shapes(y.shape[:-2], tau.shape)
-    y, tau = alike((jnp.broadcast_to(y, batch + y.shape[-2:]), jnp.broadcast_to(tau, batch)))
-    return jnp.vectorize(one, signature="(m,n),()->(m,n)")(y, tau)
+    batch = jnp.broadcast_shapes(y.shape[:-2], rule.tau.shape)
+    pair = jnp.broadcast_to(y, batch + y.shape[-2:]), jnp.broadcast_to(rule.tau, batch)
+    return jnp.vectorize(one, signature="(m,n),()->(m,n)")(*alike(pair))
 
 
 def _matrices(y: ArrayLike, name: str) -> Any:
@@ -97,34 +51,35 @@ def _matrices(y: ArrayLike, name: str) -> Any:
     return array
 
 
-def _checked(y: ArrayLike, tau: ArrayLike, method: str, hard: bool) -> Array:
+@jit
+def _sizes(y: Array) -> Array:
+    """The norm of each matrix, in one pass. It may overflow."""
+    return jnp.sqrt(jnp.sum(squared(lax.stop_gradient(y)), axis=(-2, -1)))
+
+
+def _checked(y: ArrayLike, tau: ArrayLike, method: str, hard: bool, most: int | None) -> Array:
     array = _matrices(y, "y")
-    level = forgiven(as_real(tau, "tau", jnp.finfo(array.dtype).dtype), array)
+    level = as_real(tau, "tau", jnp.finfo(array.dtype).dtype)
+    level = forgiven(level, _sizes(array) if concrete(level) is None else array)
     require(level >= 0, level, "`tau` must not be negative or NaN")
     try:
-        batch = jnp.broadcast_shapes(array.shape[:-2], level.shape)
+        jnp.broadcast_shapes(array.shape[:-2], level.shape)
     except ValueError:
         raise ValueError(
             f"`tau` has shape {level.shape}, which does not fit a `y` of shape {array.shape}."
         ) from None
-    if check_method(method) == "auto":
-        method = _choose(batch, array, hard)
-    return _threshold(array, level, method, hard)
-
-
-def _choose(batch: tuple[int, ...], y: Array, hard: bool) -> str:
-    """The faster method, as `benchmarks/newton.py` measures it.
-
-    On a CPU, sixty small products cost as much as an SVD or more, unless they are so small that XLA
-    fuses them into plain loops. Accelerators have not been measured. Near its jump, hard
-    thresholding is more accurate by the SVD.
-    """
-    tiny = max(y.shape[-2:]) <= 3 and math.prod(batch) >= 1024 and not jnp.iscomplexobj(y)
-    return _TINY if tiny and not hard else "svd"
+    if most is not None:
+        most = check_count(most, "max_rank", 1)
+        most = most if most < min(array.shape[-2:]) else None
+    if check_method(method) == "newton" and most is not None:
+        raise ValueError(
+            '`max_rank` does not go with `method="newton"`, which ranks no components.'
+        )
+    return _threshold(array, Threshold(level, hard, most), method)
 
 
 def soft_threshold(
-    y: ArrayLike, tau: ArrayLike, *, method: str = "auto"
+    y: ArrayLike, tau: ArrayLike, *, method: str = "auto", max_rank: int | None = None
 ) -> Inexact[Array, "... m n"]:
     """Lower every singular value by `tau`, stopping at zero: `U max(Σ - τ, 0) Vᴴ`.
 
@@ -134,19 +89,22 @@ def soft_threshold(
     Args:
         y: `(..., m, n)`, real or complex.
         tau: A scalar, or one per matrix; not negative. Under a trace, bad input gives NaN.
-        method: `"svd"`, `"newton"` (matrix products only) or `"auto"`, which takes the SVD except
-            for large batches of tiny matrices on a CPU. Derivatives always use one SVD.
+        method: `"svd"`, `"newton"` (matrix products only, though its derivative takes an SVD) or
+            `"auto"`. That takes a faster route wherever it is within `1e-4 ‖y‖` in float32, or
+            `2e-13 ‖y‖` in float64, and the SVD elsewhere.
+        max_rank: Keep at most this many components. Of a large matrix `"auto"` then computes no
+            others, unless the result would be off by more than ten times as much.
 
     Example:
         >>> import jax.numpy as jnp, jaxsvt
         >>> jaxsvt.soft_threshold(jnp.diag(jnp.array([3.0, 1.0])), 2.0).round(4).tolist()
         [[1.0, 0.0], [0.0, 0.0]]
     """
-    return _checked(y, tau, method, hard=False)
+    return _checked(y, tau, method, False, max_rank)
 
 
 def hard_threshold(
-    y: ArrayLike, tau: ArrayLike, *, method: str = "auto"
+    y: ArrayLike, tau: ArrayLike, *, method: str = "auto", max_rank: int | None = None
 ) -> Inexact[Array, "... m n"]:
     """Keep the singular values above `tau` unchanged and drop the rest.
 
@@ -158,7 +116,29 @@ def hard_threshold(
         >>> jaxsvt.hard_threshold(jnp.diag(jnp.array([3.0, 1.0])), 2.0).round(4).tolist()
         [[3.0, 0.0], [0.0, 0.0]]
     """
-    return _checked(y, tau, method, hard=True)
+    return _checked(y, tau, method, True, max_rank)
+
+
+def map_singular_values(y: ArrayLike, fn: Callable[[Array], Array]) -> Inexact[Array, "... m n"]:
+    """`U diag(fn(σ)) Vᴴ`, for any JAX function of the singular values.
+
+    Derivatives reach `y` and the arrays that `fn` closes over. First derivatives are right at
+    ties if `fn` treats tied values alike, and at zeros if it keeps zero at zero. Otherwise there is
+    none, and the result is merely finite. Higher ones need distinct values.
+
+    Args:
+        y: `(..., m, n)`, real or complex. Under a trace, one that is not finite gives NaN.
+        fn: Takes the `min(m, n)` falling singular values of one matrix, and returns as many real
+            numbers. It may couple them.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsvt
+        >>> y = jnp.diag(jnp.array([3.0, 1.0]))
+        >>> jaxsvt.map_singular_values(y, lambda s: s / s.sum()).round(4).tolist()
+        [[0.75, 0.0], [0.0, 0.25]]
+    """
+    array = _matrices(y, "y")
+    return mapped(array, traced(fn, min(array.shape[-2:]), jnp.finfo(array.dtype).dtype))
 
 
 def _smooth_norm(y: Array) -> Array:

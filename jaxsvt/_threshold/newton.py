@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import dagger, divide, eps, finite_or_zero, matmul, unit_of
+from jaxsvt._base.arithmetic import dagger, divide, eps, finite_or_zero, matmul, tmatmul, unit_of
 from jaxsvt._base.loops import while_loop
 
 
@@ -27,10 +27,10 @@ def _size(a: Array) -> Array:
 
 def _spectral_bound(a: Array) -> Array:
     """An upper bound on `‖a‖₂`: the 4-norm of its singular values."""
-    return jnp.sqrt(_size(matmul(dagger(a), a)))
+    return jnp.sqrt(_size(tmatmul(a, a)))
 
 
-def _flatten(w: Array, low: Array) -> tuple[Array, Array]:
+def _flatten(w: Array, low: Array, slack: float, hermitian: bool = False) -> tuple[Array, Array]:
     """Drive the singular values in `[low, 1]` to one; smaller ones stay below one."""
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -39,22 +39,26 @@ def _flatten(w: Array, low: Array) -> tuple[Array, Array]:
         safe = jnp.maximum(low, 0.1)
         alpha = jnp.sqrt(3 / (1 + safe + safe * safe))
         a, b = 1.5 * alpha, 0.5 * alpha**3
-        cubed = matmul(w, matmul(dagger(w), w))
-        return a.astype(w.dtype) * w - b.astype(w.dtype) * cubed, a * low - b * low**3, count + 1
+        square = matmul(w, w) if hermitian else tmatmul(w, w)
+        factor = (
+            a.astype(w.dtype) * jnp.eye(len(square), dtype=w.dtype) - b.astype(w.dtype) * square
+        )
+        return matmul(w, factor), a * low - b * low**3, count + 1
 
-    goal = 1 - 4 * eps(w.dtype)
+    goal = 1 - max(4, slack / 4) * eps(w.dtype)
     w, _, count = while_loop(lambda c: (c[1] < goal) & (c[2] < 64), step, (w, low, jnp.int32(0)))
     return w, count
 
 
-def _sign(a: Array, hard: bool) -> tuple[Array, Array]:
+def _sign(a: Array, hard: bool, slack: float, size: Array) -> tuple[Array, Array]:
     """The sign of a Hermitian matrix, in rounds that each resolve smaller eigenvalues."""
     bound = _spectral_bound(a)
     a = divide(a, bound.astype(a.dtype))
-    low = jnp.asarray(eps(a.dtype) ** 0.35, bound.dtype)
+    low = jnp.asarray(eps(a.dtype) ** (0.42 if slack else 0.35), bound.dtype)
+    enough = eps(a.dtype) * jnp.maximum(8 + len(a) ** 0.5, divide(2 * slack * size, bound))
 
     def another(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        sign, count = _flatten(carry[0], low)
+        sign, count = _flatten(carry[0], low, slack, hermitian=True)
         sign = (sign + dagger(sign)) / 2
         defect = jnp.eye(len(a), dtype=a.dtype) - matmul(sign, sign)
         # In soft thresholding an unresolved eigenvalue costs no more than its own size.
@@ -62,17 +66,17 @@ def _sign(a: Array, hard: bool) -> tuple[Array, Array]:
         return sign, error, carry[2] + count, carry[3] + 1
 
     def unresolved(carry: tuple[Array, ...]) -> Array:
-        return (carry[1] > (8 + len(a) ** 0.5) * eps(a.dtype)) & (carry[3] < 3)
+        return ((carry[1] > enough) | (carry[3] == 0)) & (carry[3] < 3)
 
     start: tuple[Array, ...] = (a, jnp.ones_like(bound), jnp.int32(0), jnp.int32(0))
     sign, _, steps, _ = while_loop(unresolved, another, start)
     return sign, steps
 
 
-def newton(y: Array, tau: Array, hard: bool = False) -> Newton:
-    """Threshold one matrix. Not differentiable."""
+def newton(y: Array, tau: Array, hard: bool = False, slack: float = 0) -> Newton:
+    """Threshold one matrix, to rounding error or to `slack · eps ‖y‖`. Not differentiable."""
     if y.shape[0] < y.shape[1]:
-        flipped = newton(dagger(y), tau, hard)
+        flipped = newton(dagger(y), tau, hard, slack)
         return flipped._replace(matrix=dagger(flipped.matrix))
     y, finite = finite_or_zero(y)
     unit = unit_of(y)
@@ -81,13 +85,13 @@ def newton(y: Array, tau: Array, hard: bool = False) -> Newton:
     tau = jnp.minimum(tau / unit, 2 * bound)
     # Values below τ are dropped anyway, so their part of the polar factor need not converge.
     low = jnp.clip(divide(tau, bound), eps(y.dtype), 1)
-    w, polar_steps = _flatten(divide(y, bound.astype(y.dtype)), low)
-    z = matmul(dagger(w), y)
+    w, polar_steps = _flatten(divide(y, bound.astype(y.dtype)), low, slack)
+    z = tmatmul(w, y)
     identity = jnp.eye(len(z), dtype=y.dtype)
     if hard:  # The sign of zero would keep half of a component that lies exactly at τ.
         tau += 8 * eps(y.dtype) * bound
     excess = (z + dagger(z)) / 2 - tau.astype(y.dtype) * identity
-    sign, sign_steps = _sign(excess, hard)
+    sign, sign_steps = _sign(excess, hard, slack, _size(y))
     projector = (identity + sign) / 2
     x = matmul(y, projector) if hard else matmul(w, matmul(excess, projector))
     trace = jnp.where(bound > 0, jnp.trace(projector).real, 0)

@@ -64,6 +64,7 @@ def test_second_derivatives_are_right_at_ties(hard, shape, dtype):
         assert_allclose(hessians(y), expected, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.long
 def test_the_third_derivative_is_right_at_a_tie():
     y, (e, c) = matrix("blurred ties", (7, 5)), gaussian(7, (2, 7, 5))
     third = jax.jit(

@@ -1,0 +1,71 @@
+"""A user's function of the singular values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsvt._base.arithmetic import dagger, divide, matmul
+from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.lapack import Svd, svd
+from jaxsvt._base.loops import alike
+from jaxsvt._base.programs import broadcasting, jit
+from jaxsvt._threshold.rule import spectral
+from jaxsvt._threshold.spectrum import Spectrum
+
+
+def traced(fn: Callable[[Array], Any], count: int, dtype: np.dtype) -> Closure:
+    if not callable(fn):
+        raise ValueError(f"`fn` must be a function of the singular values, but it is {fn!r}.")
+
+    def checked(sigma: Array) -> Any:
+        values = fn(sigma)
+        if isinstance(values, tuple | dict | None) or jnp.iscomplexobj(jnp.asarray(values)):
+            raise ValueError(f"`fn` must return one array of real numbers, not {values!r}.")
+        if (shape := jnp.asarray(values).shape) != (count,):
+            raise ValueError(
+                f"`fn` must return one number for each singular value, of shape {(count,)}, but "
+                f"it returns shape {shape}."
+            )
+        return values
+
+    return close(checked, (count,), dtype)
+
+
+@jax.custom_jvp
+def _triplets(y: Array) -> Svd:
+    """The SVD of a matrix that is not wide. Vectors do not move where they have no derivative."""
+    return svd(y)
+
+
+@_triplets.defjvp
+@broadcasting
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Svd, Svd]:
+    known = u, sigma, v = _triplets(*primals)
+    image, s = matmul(tangents[0], v), sigma.astype(u.dtype)
+    k = matmul(dagger(u), image)
+    both = divide(k + dagger(k), 2 * (s - s[:, None]))
+    apart = divide(k - dagger(k), 2 * (s + s[:, None]))
+    left = matmul(u, both + apart)
+    if len(u) > len(v):
+        left += divide(image - matmul(u, k), s)
+    return known, (left, jnp.diagonal(k).real, matmul(v, both - apart))
+
+
+def _smooth(y: Array, fn: Closure) -> Array:
+    u, sigma, v = _triplets(y)
+    return matmul(u * fn(sigma).astype(y.dtype), dagger(v))
+
+
+@jit
+def mapped(y: Array, fn: Closure) -> Array:
+    def one(y: Array) -> Array:
+        if y.shape[0] < y.shape[1]:
+            return dagger(one(dagger(y)))
+        return spectral(_smooth, y, fn, Spectrum.exact(y))
+
+    y, fn = alike((y, fn))
+    return jnp.vectorize(one, signature="(m,n)->(m,n)")(y)

@@ -1,0 +1,86 @@
+"""Singular values and right vectors from `YᴴY`, wherever that is accurate enough to threshold by.
+
+It takes a fraction of an SVD's time, but squares the spectrum: `σ²` is off by about `eps σ₁²`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import divide, eps, norm
+from jaxsvt._base.jacobi import eigh_together
+from jaxsvt._base.lapack import eigh, svd
+from jaxsvt._base.loops import while_loop
+from jaxsvt._threshold.spectrum import Threshold, cross
+from jaxsvt._threshold.stacks import in_parts
+
+Right = tuple[Array, Array]  # The values, in any order, and their right vectors.
+ACCURACY = 400  # What a fast route may be off by, in eps ‖y‖: 5e-5 in float32.
+_WORTH_IT = 2**14  # Entries. An SVD of fewer takes about a millisecond, and compiles sooner.
+
+
+def by_svd(y: Array, _: Threshold | None = None) -> Right:
+    return svd(y)[1:]
+
+
+def _eigenvectors(gram: Array) -> Right:
+    count, n, _ = gram.shape
+    if n > 12 or count < 64 or jnp.iscomplexobj(gram):
+        return eigh(gram)
+    return lax.platform_dependent(
+        gram, cpu=lambda gram: in_parts(eigh_together, 256, gram), default=eigh
+    )
+
+
+def _error(sigma: Array, rule: Threshold, rows: int) -> Array:
+    """About the most that thresholding is off by, in `eps ‖y‖`, for values of at most one."""
+    squares, keep, precision = jnp.square(sigma), rule.keeps(sigma), eps(sigma.dtype)
+    blur = 3 + rows**0.5 / 16  # The error of the Gram matrix, in eps. Long sums add to it.
+    doubtful = jnp.abs(squares - jnp.square(rule.tau)) <= blur * precision
+    if rule.hard:
+        error = jnp.where(doubtful.any(), jnp.inf, 0)
+    else:
+        # The result changes by at most 1/σ per change of the Gram matrix, for the least kept σ.
+        least = jnp.min(jnp.where(keep | doubtful, sigma, jnp.inf))
+        error = blur * jnp.sqrt(jnp.sum(jnp.square(squares))) / least
+    if rule.hard or rule.most is not None:
+        # Across a jump, it changes by the jump over the gap.
+        across = keep[:, None] & ~keep & (rule.hard | (sigma > rule.tau))
+        jumps = jnp.where(across, rule(sigma)[:, None] / (squares[:, None] - squares), 0)
+        error += blur * norm(jumps)
+    return divide(error, jnp.sqrt(squares.sum()))
+
+
+def _redone(y: Array, found: Right, wrong: Array) -> Right:
+    """With the `wrong` members taken from their SVD, a few at a time."""
+    group = -(-len(y) // 128)
+    (order,) = jnp.nonzero(wrong, size=len(y) + group, fill_value=len(y))
+
+    def redo(carry: tuple[Right, Array]) -> tuple[Right, Array]:
+        index = lax.dynamic_slice_in_dim(order, carry[1], group)
+        exact = by_svd(y.at[index].get(mode="clip"))
+        found = jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), carry[0], exact)
+        return found, carry[1] + group
+
+    count = jnp.sum(wrong, dtype=jnp.int32)
+    return while_loop(lambda carry: carry[1] < count, redo, (found, jnp.int32(0)))[0]
+
+
+def by_gram(y: Array, rule: Threshold) -> Right:
+    """For a stack of matrices that are not wide, and a `rule` with a `tau` for each."""
+    if y.size < _WORTH_IT:
+        return by_svd(y)
+    gram = cross(y, y)
+    largest = jnp.max(jnp.diagonal(gram, axis1=1, axis2=2).real, axis=1)
+    usable = jnp.abs(jnp.log2(largest)) < jnp.finfo(y.dtype).maxexp / 2
+    squares, v = _eigenvectors(jnp.where(usable[:, None, None], gram, 0))
+    # A value that rounding has all but cancelled must not be far below the length of `y v`.
+    floor = eps(y.dtype) / 16 * squares.max(1, keepdims=True)
+    sigma = jnp.sqrt(jnp.maximum(squares, floor))
+    top = jnp.where(usable, sigma.max(1), 1)
+    scaled = sigma / top[:, None], rule.replace(tau=rule.tau / top)
+    error = jax.vmap(lambda sigma, rule: _error(sigma, rule, y.shape[1]))(*scaled)
+    wrong = ~(usable & (error <= ACCURACY))
+    if len(y) == 1:
+        return lax.cond(wrong[0], lambda: by_svd(y), lambda: (sigma, v))
+    return lax.cond(wrong.any(), _redone, lambda _, found, __: found, y, (sigma, v), wrong)

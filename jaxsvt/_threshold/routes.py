@@ -1,0 +1,90 @@
+"""Threshold one matrix, with derivatives, by the route that suits its shape and its batch."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import dagger, matmul
+from jaxsvt._base.lapack import svd
+from jaxsvt._base.tangents import differentiate_as
+from jaxsvt._threshold.exact import scaled_factors
+from jaxsvt._threshold.gram import ACCURACY, by_gram, by_svd
+from jaxsvt._threshold.leading import by_power, is_worthwhile, leading_by_svd
+from jaxsvt._threshold.newton import newton
+from jaxsvt._threshold.rule import spectral
+from jaxsvt._threshold.spectrum import Spectrum, Threshold
+from jaxsvt._threshold.stacks import in_parts, stacked
+
+METHODS = ("auto", "svd", "newton")
+
+
+def check_method(method: str) -> str:
+    if method not in METHODS:
+        raise ValueError(f"`method` must be one of {METHODS}, but it is {method!r}.")
+    return method
+
+
+def _smooth(y: Array, rule: Threshold) -> Array:
+    """The same matrix, with derivatives of every order that are right at ties."""
+    known = u, sigma, v = svd(y)
+    shift = 0 * rule.tau if rule.hard else rule.tau
+    factors, unit = scaled_factors(y, shift, known, rule.keeps(sigma))
+    x = matmul(factors[0], dagger(factors[1])) * unit.astype(y.dtype)
+    # At τ = 0 the operator is the identity, also along singular values that are zero.
+    identity = (rule.tau == 0) & (sigma[-1] == 0) & (rule.most is None)
+    slope = matmul(u * (sigma > 0).astype(u.dtype), dagger(v))
+    return jnp.where(identity, y - slope * jnp.where(identity, shift, 0).astype(y.dtype), x)
+
+
+def _spectrum(y: Array, rule: Threshold, method: str) -> Spectrum:
+    if method != "auto":
+        return Spectrum.exact(y)
+    few = is_worthwhile(y.shape, rule.most)
+    sigma, v = stacked(*((by_power, leading_by_svd) if few else (by_gram, by_svd)), y, rule)
+    return Spectrum.from_right(lax.stop_gradient(y), sigma, v)
+
+
+def _decomposed(y: Array, rule: Threshold, method: str) -> Array:
+    known = _spectrum(y, rule, method)
+    known = known.replace(sigma=jnp.where(rule.tau >= 0, known.sigma, jnp.nan))
+    return spectral(_smooth, y, rule, known)
+
+
+def _by_products(y: Array, rule: Threshold, slack: float = 0) -> Array:
+    good = rule.tau >= 0
+    x = newton(y, jnp.where(good, rule.tau, 1), rule.hard, slack).matrix
+    return jnp.where(good, x, jnp.nan)
+
+
+def _fastest(y: Array, rule: Threshold) -> Array:
+    """The value alone, for a stack. `benchmarks/operator.py` measures the choices, on a CPU."""
+    count, m, n = y.shape
+    by_eigenvectors = jax.vmap(lambda y, rule: _decomposed(y, rule, "auto"))
+    if rule.hard or rule.most is not None or jnp.iscomplexobj(y):
+        return by_eigenvectors(y, rule)  # Products are slow to resolve a jump.
+    if m <= 3 and count >= 1024:  # XLA fuses products that are so small into plain loops.
+        return lax.platform_dependent(y, rule, cpu=jax.vmap(_by_products), default=by_eigenvectors)
+    if y.dtype != jnp.float32 or not (12 < n <= 64 and m <= 2 * n and count >= 64):
+        return by_eigenvectors(y, rule)
+    roughly = jax.vmap(lambda y, rule: _by_products(y, rule, ACCURACY))
+
+    def in_cache(y: Array, rule: Threshold) -> Array:
+        return in_parts(roughly, 2**15 // (m * n), y, rule)
+
+    return lax.platform_dependent(y, rule, cpu=in_cache, default=by_eigenvectors)
+
+
+def threshold(y: Array, rule: Threshold, method: str) -> Array:
+    """Input that is not finite, or a negative `tau`, gives NaN and a NaN derivative."""
+    if y.shape[0] < y.shape[1]:
+        return dagger(threshold(dagger(y), rule, method))
+
+    def decomposed(y: Array, rule: Threshold) -> Array:
+        return _decomposed(y, rule, method)
+
+    def value(y: Array, rule: Threshold) -> Array:
+        if method == "newton":
+            return _by_products(y, rule)
+        return stacked(_fastest, decomposed, y, rule)
+
+    return (decomposed if method == "svd" else differentiate_as(decomposed)(value))(y, rule)

@@ -1,0 +1,196 @@
+"""The derivative of `U diag(fn(σ)) Vᴴ`, for any function of the singular values.
+
+With `f = fn(σ)`, its Jacobian `J`, and `K = Uᴴ E V` for a change `E` of a tall matrix, it is
+
+    U (a ∘ herm(K) + b ∘ skew(K) + diag(J Re diag(K))) Vᴴ + (EV - UK) diag(c) Vᴴ,
+    a = (f_i - f_j) / (σ_i - σ_j),    b = (f_i + f_j) / (σ_i + σ_j),    c = f_i / σ_i.
+
+Each quotient has a limit in terms of `J`, so ties and zeros do no harm.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
+
+from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, outside, tmatmul
+from jaxsvt._base.linear_maps import linear_as
+from jaxsvt._base.loops import alike
+from jaxsvt._base.programs import broadcasting
+from jaxsvt._base.tree import Tree
+from jaxsvt._threshold.spectrum import Spectrum, cross
+
+Function = Callable[[Array], Array]  # A pytree too, whose leaves are its parameters.
+Change = dict[int, Array]
+Smooth = Callable[[Array, Any], Array]
+_STEPS = 2000
+
+
+def _quotients(sigma: Array, f: Array, jacobian: Array) -> tuple[Array, Array, Array]:
+    """`a`, `b` and `c`."""
+    precision, top, own = eps(sigma.dtype), sigma.max(), jnp.diagonal(jacobian)
+    sums, mean = sigma[:, None] + sigma, (own[:, None] + own) / 2
+
+    def quotient(rise: Array, run: Array, limit: Array, size: Array) -> Array:
+        # A fixed width for ties would blur a kink between two close values. So the limit is taken
+        # only where it cannot be told from the quotient, which is then mostly rounding error.
+        rounding = 8 * precision * (jnp.abs(f).max() + top * jnp.abs(limit))
+        near = jnp.abs(run) <= size / 16 + precision ** (1 / 3) * top
+        tied = (run == 0) | near & (jnp.abs(rise - limit * run) <= rounding)
+        return jnp.where(tied, limit, rise / jnp.where(tied, 1, run))
+
+    across = mean - (jacobian + jacobian.T) / 2
+    return (
+        quotient(f[:, None] - f, sigma[:, None] - sigma, across, sums),
+        quotient(f[:, None] + f, sums, mean, sums),
+        quotient(f, sigma, own, sigma),
+    )
+
+
+def _beyond(y: Array, u: Array, v: Array, sigma: Array, f: Array, e: Array) -> tuple[Array, Array]:
+    """How kept components turn towards those that were never computed.
+
+    Each solves `σp - Yq = Ev` and `σq - Yᴴp = Eᴴu` at right angles to them all. Returns `pf`, `qf`.
+    """
+    inverse = divide(jnp.sign(f), sigma).astype(y.dtype)
+
+    def down(q: Array) -> Array:
+        return outside(matmul(y, q), u) * inverse
+
+    def up(p: Array) -> Array:
+        return outside(dagger(tmatmul(p, y)), v) * inverse
+
+    p, q = outside(matmul(e, v), u) * inverse, outside(dagger(tmatmul(u, e)), v) * inverse
+    ridge = 1 + 4 * eps(y.dtype)  # For a tie at the cut.
+    q, _ = cg(lambda q: ridge * q - up(down(q)), q + up(p), tol=30 * eps(y.dtype), maxiter=_STEPS)
+    return (p + down(q)) * f.astype(y.dtype), q * f.astype(y.dtype)
+
+
+def _along(
+    y: Array, known: Spectrum, f: Array, jacobian: Array, e: Array, moved: ArrayLike
+) -> tuple[Array, Array]:
+    """The changes of the result and of `σ`, if `y` changes by `e` and `moved` is added to `f`."""
+    u, sigma, v = known.u, known.sigma, known.v
+    a, b, c = (part.astype(y.dtype) for part in _quotients(sigma, f, jacobian))
+    if u is None:
+        k = matmul(dagger(known.mix), matmul(cross(y, e), v))
+    else:
+        if known.is_partial:  # Only the kept triplets are accurate.
+            u, v = (side * (f > 0).astype(y.dtype) for side in (u, v))
+        image = matmul(e, v)
+        k = cross(u, image)
+    stretch = jnp.diagonal(k).real
+    values = (jacobian * stretch).sum(1) + moved
+    core = ((a + b) * k + (a - b) * dagger(k)) / 2 + jnp.diag(values.astype(y.dtype))
+
+    if u is None:
+        inside = matmul(known.mix, matmul(core - k * c, dagger(v)))
+        return matmul(y, inside) + matmul(e, matmul(v * c, dagger(v))), stretch
+    if known.is_partial:
+        left, right = _beyond(y, u, v, sigma, f, e)
+        left, right = jnp.hstack([matmul(u, core) + left, u]), jnp.hstack([v, right])
+        return matmul(left, dagger(right)), stretch
+    left = matmul(u, core) if known.square else matmul(u, core - k * c) + image * c
+    return matmul(left, dagger(v)), stretch
+
+
+def _off_zero(sigma: Array) -> Array:
+    """Where to take the slopes of a function, which like a root may have none at zero."""
+    info = jnp.finfo(sigma.dtype)
+    return jnp.maximum(sigma, jnp.maximum(info.eps**2 * sigma.max(), info.tiny / info.eps))
+
+
+def _unless(failed: Array, fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A linear map that is NaN if it has `failed`, unless nothing moves, as in `nan_derivative`."""
+
+    def guarded(change: Any) -> Any:
+        # XLA would take many seconds to fold this sum over a constant cotangent.
+        parts = jax.tree.leaves(lax.optimization_barrier(change))
+        moves = sum(jnp.sum(jnp.abs(a)) for a in parts) != 0
+        alarm = jnp.where(moves, jnp.nan, 0)
+        return jax.tree.map(lambda a: jnp.where(failed, alarm.astype(a.dtype), a), fn(change))
+
+    return guarded
+
+
+class _Derivative(Tree):
+    """The rule at one point. A change holds the tangents of those leaves of `(y, fn)` that move."""
+
+    y: Array
+    fn: Function
+    known: Spectrum
+
+    def _slopes(self) -> tuple[Array, Array]:
+        sigma = self.known.sigma
+        jacobian = jax.jacfwd(self.fn)(_off_zero(sigma))
+        return self.fn(sigma), jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+    def _moved(self, change: Change) -> Array:
+        sigma = self.known.sigma
+        moved = _jvp(lambda _, fn: fn(_off_zero(sigma)), (self.y, self.fn), change)
+        return jnp.where((sigma == 0) & (self.fn(sigma) == 0), 0, moved)
+
+    @broadcasting
+    def forward(self, change: Change) -> Array:
+        if 0 not in change:
+            return self.known.rebuilt(self.y, self._moved(change))
+        return _along(self.y, self.known, *self._slopes(), change[0], self._moved(change))[0]
+
+    @broadcasting
+    def backward(self, like: Change, x: Array) -> Change:
+        """The rule is its own adjoint, once the Jacobian is transposed."""
+        f, jacobian = self._slopes()
+        pulled, stretch = _along(self.y, self.known, f, jacobian.T, jnp.conj(x), 0)
+        (change,) = jax.linear_transpose(self._moved, like)(stretch)
+        return change | ({0: jnp.conj(pulled)} if 0 in like else {})
+
+
+def _jvp(function: Callable[..., Array], inputs: Any, change: Change) -> Array:
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def of_some(moving: Change) -> Array:
+        return function(*structure.unflatten(moving.get(i, a) for i, a in enumerate(leaves)))
+
+    return jax.jvp(of_some, ({i: leaves[i] for i in change},), (change,))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def spectral(smooth: Smooth, y: Array, fn: Function, known: Spectrum) -> Array:
+    """`U diag(fn(σ)) Vᴴ` for a `y` that is not wide.
+
+    The rule above gives first derivatives. Higher ones are those of `smooth(y, fn)`.
+    """
+    return known.rebuilt(y, fn(known.sigma))
+
+
+@broadcasting
+def _spectral_jvp(smooth: Smooth, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    y, fn, known = primals
+    x, known = spectral(smooth, *primals), lax.stop_gradient(known)
+    change = {
+        i: t
+        for i, t in enumerate(jax.tree.leaves(tangents[:2]))
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
+    if not change:
+        return x, jnp.zeros_like(x)
+    bad, rule = jnp.isnan(known.sigma).any(), lax.stop_gradient(_Derivative(y, fn, known))
+    change = alike(change, x)
+
+    def harmless(a: Array) -> Array:
+        return jnp.where(bad, jnp.ones_like(a), a) if jnp.issubdtype(a.dtype, jnp.inexact) else a
+
+    def tangent(change: Change) -> Array:
+        return _jvp(lambda *a: smooth(*jax.tree.map(harmless, a)), (y, fn), change)
+
+    forward, backward = _unless(bad, rule.forward), _unless(bad, partial(rule.backward, change))
+    return x, linear_as(tangent, forward, backward, change, x, (y, fn))
+
+
+spectral.defjvp(_spectral_jvp, symbolic_zeros=True)

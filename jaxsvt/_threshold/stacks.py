@@ -1,0 +1,59 @@
+"""Let a route see a whole batch, also one that `vmap` makes: the fastest one depends on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.loops import alike
+from jaxsvt._base.memory import may_be_split
+from jaxsvt._base.programs import broadcasting
+
+Route = Callable[[Array, Any], Any]
+
+
+def stacked(together: Route, apart: Route, y: Array, rule: Any) -> Any:
+    """A constant result for one matrix, from `together`, which takes and returns stacks.
+
+    A batch that may lie on several devices must keep its axes. It is mapped over `apart`.
+    """
+
+    @jax.custom_batching.custom_vmap
+    @broadcasting
+    def flat(y: Array, rule: Any) -> Any:
+        return together(y, rule)
+
+    @flat.def_vmap
+    @broadcasting
+    def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        manual = jax.sharding.get_abstract_mesh().are_all_axes_manual
+        if not size or size > 1 and may_be_split(args[0]) and not manual:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+            out = jax.vmap(jax.vmap(apart), axes)(*args)
+        else:
+
+            def merged(a: Array, flag: bool) -> Array:
+                return lax.collapse(a if flag else jnp.broadcast_to(a, (size, *a.shape)), 0, 2)
+
+            out = flat(*jax.tree.map(merged, args, tuple(batched)))
+            out = jax.tree.map(lambda a: a.reshape(size, -1, *a.shape[1:]), out)
+        return out, jax.tree.map(lambda _: True, out)
+
+    inputs = jax.tree.map(lambda a: a[None], alike(lax.stop_gradient((y, rule))))
+    return jax.tree.map(lambda a: a[0], flat(*inputs))
+
+
+def in_parts(fn: Callable[..., Any], most: int, *stacks: Any) -> Any:
+    """`fn(*stacks)`, on at most so many members at a time, which stay in a CPU's cache."""
+    size = len(jax.tree.leaves(stacks)[0])
+    count = -(-size // most)
+    length = -(-size // count)
+
+    def split(a: Array) -> Array:
+        padded = jnp.pad(a, [(0, count * length - size)] + [(0, 0)] * (a.ndim - 1))
+        return padded.reshape(count, length, *a.shape[1:])
+
+    out = lax.map(lambda part: fn(*part), jax.tree.map(split, stacks))
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], out)
