@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxsvt._base.checks import parameter, working_dtype
 from jaxsvt._base.programs import jit
-from jaxsvt._threshold.dense import check_method, soft_threshold
+from jaxsvt._threshold.dense import soft_threshold
+from jaxsvt._threshold.routes import check_method
 
 
 class NuclearProxState(NamedTuple):

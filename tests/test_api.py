@@ -18,7 +18,9 @@ import jaxsvt.sklearn
 HERE = Path(__file__).parent
 MODULES = (jaxsvt, jaxsvt.plot, jaxsvt.sklearn)
 # What a problem offers to solvers alone. It is not in the manual, and may change.
-INTERNAL = "align apply_dense coverage fewest lift lower scales storage triplets".split()
+INTERNAL = """
+align apply_dense coverage fewest is_complex is_whole lift lower real_dtype scales storage triplets
+""".split()
 
 
 def public():

@@ -151,6 +151,11 @@ class Problem(Tree, abc.ABC):
         return values
 
     @property
+    def is_whole(self) -> bool:
+        """Whether `b` is laid out as the matrix itself, on one device, and `A*A` is a weighting."""
+        return False
+
+    @property
     def storage(self) -> int:
         """How many numbers the problem takes anyway; working memory is held in proportion."""
         return self.shape[0] * self.shape[1]

@@ -11,7 +11,8 @@ from jaxsvt._base.arithmetic import matmul
 from jaxsvt._base.loops import alike
 from jaxsvt._problems.packing import WIDTH, Segments
 
-_CHUNK = 2**20  # Numbers in a kernel's temporary: small enough to stay in cache.
+_CHUNK = 2**20  # Numbers in a kernel's temporary: small enough to stay in the last cache.
+_GATHERED = 2**16  # The same, for one that is read again at once, from a core's own cache.
 _FEW = 2**15  # Up to this many slots, compiling costs more than running.
 
 
@@ -26,9 +27,9 @@ def take(array: Array, index: Array) -> Array:
     return lax.gather(array, index[..., None], numbers, sizes, mode="promise_in_bounds")
 
 
-def _chunks(arrays: tuple[Array, ...], per_segment: int) -> tuple[Array, ...]:
+def _chunks(arrays: tuple[Array, ...], per_segment: int, most: int = _CHUNK) -> tuple[Array, ...]:
     segments = len(arrays[0])
-    wanted = max(1, _CHUNK // per_segment)
+    wanted = max(1, most // per_segment)
     size = next(d for d in range(min(wanted, segments), 0, -1) if segments % d == 0)
     return tuple(a.reshape(segments // size, size, *a.shape[1:]) for a in arrays)
 
@@ -62,7 +63,7 @@ def sample(side: Segments, left: Array, right: Array) -> Array:
         owner, other = chunk
         return matmul(take(right, other), take(left, owner)[..., None])[..., 0]
 
-    return lax.map(one, _chunks(side, WIDTH * left.shape[1])).reshape(side.other.shape)
+    return lax.map(one, _chunks(side, WIDTH * left.shape[1], _GATHERED)).reshape(side.other.shape)
 
 
 def permute(values: Array, slots: Array) -> Array:

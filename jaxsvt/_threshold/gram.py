@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, eps, norm
+from jaxsvt._base.arithmetic import dagger, divide, eps, finite_or_zero, matmul, norm
 from jaxsvt._base.jacobi import eigh_together
-from jaxsvt._base.lapack import eigh, svd
+from jaxsvt._base.lapack import Svd, eigh, svd
 from jaxsvt._base.loops import while_loop
-from jaxsvt._threshold.spectrum import Threshold, cross
+from jaxsvt._threshold.spectrum import Spectrum, Threshold, cross
 from jaxsvt._threshold.stacks import in_parts
 
 Right = tuple[Array, Array]  # The values, in any order, and their right vectors.
@@ -32,10 +32,20 @@ def _eigenvectors(gram: Array) -> Right:
     )
 
 
+def _blur(rows: int) -> float:
+    """The error of a Gram matrix and its eigenvalues, in eps. Long sums add to it."""
+    return 3 + rows**0.5 / 16
+
+
+def _roots(squares: Array) -> Array:
+    """A value that rounding has all but cancelled must not be far below the length of `y v`."""
+    return jnp.sqrt(jnp.maximum(squares, eps(squares.dtype) / 16 * squares.max(-1, keepdims=True)))
+
+
 def _error(sigma: Array, rule: Threshold, rows: int) -> Array:
     """About the most that thresholding is off by, in `eps ‖y‖`, for values of at most one."""
     squares, keep, precision = jnp.square(sigma), rule.keeps(sigma), eps(sigma.dtype)
-    blur = 3 + rows**0.5 / 16  # The error of the Gram matrix, in eps. Long sums add to it.
+    blur = _blur(rows)
     doubtful = jnp.abs(squares - jnp.square(rule.tau)) <= blur * precision
     if rule.hard:
         error = jnp.where(doubtful.any(), jnp.inf, 0)
@@ -66,6 +76,23 @@ def _redone(y: Array, found: Right, wrong: Array) -> Right:
     return while_loop(lambda carry: carry[1] < count, redo, (found, jnp.int32(0)))[0]
 
 
+def rough_svd(y: Array, tau: Array) -> tuple[Svd, Array]:
+    """A constant SVD with no fallback, and about the largest error of soft thresholding by it.
+
+    The squares of `y` must be in range.
+    """
+    if y.shape[0] < y.shape[1]:
+        (u, sigma, v), error = rough_svd(dagger(y), tau)
+        return (v, sigma, u), error
+    y = lax.stop_gradient(y)
+    gram, finite = finite_or_zero(cross(y, y))
+    squares, v = eigh(gram)
+    sigma = jnp.where(finite, _roots(squares), jnp.nan)
+    u = matmul(y, Spectrum(None, sigma, v, False).mix)
+    error = eps(y.dtype) * _blur(len(y)) * (norm(squares) / tau + norm(sigma))
+    return (u, sigma, v), error
+
+
 def by_gram(y: Array, rule: Threshold) -> Right:
     """For a stack of matrices that are not wide, and a `rule` with a `tau` for each."""
     if y.size < _WORTH_IT:
@@ -74,9 +101,7 @@ def by_gram(y: Array, rule: Threshold) -> Right:
     largest = jnp.max(jnp.diagonal(gram, axis1=1, axis2=2).real, axis=1)
     usable = jnp.abs(jnp.log2(largest)) < jnp.finfo(y.dtype).maxexp / 2
     squares, v = _eigenvectors(jnp.where(usable[:, None, None], gram, 0))
-    # A value that rounding has all but cancelled must not be far below the length of `y v`.
-    floor = eps(y.dtype) / 16 * squares.max(1, keepdims=True)
-    sigma = jnp.sqrt(jnp.maximum(squares, floor))
+    sigma = _roots(squares)
     top = jnp.where(usable, sigma.max(1), 1)
     scaled = sigma / top[:, None], rule.replace(tau=rule.tau / top)
     error = jax.vmap(lambda sigma, rule: _error(sigma, rule, y.shape[1]))(*scaled)

@@ -28,9 +28,11 @@ from jaxsvt._base.lapack import orthonormalize, svd
 from jaxsvt._base.lowrank import Factored, LowRank, Product
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.tree import Tree, inner, static
-from jaxsvt._threshold.dense import threshold_one
 from jaxsvt._threshold.exact import truncate
+from jaxsvt._threshold.gram import rough_svd
 from jaxsvt._threshold.newton import newton
+from jaxsvt._threshold.routes import threshold
+from jaxsvt._threshold.spectrum import Threshold
 
 
 class Room(NamedTuple):
@@ -109,11 +111,17 @@ def resolvable(tau: Array, largest: Array) -> Array:
 
 
 def shrink(
-    y: Operand, tau: Array, search: Search, hard: bool = False, most: Array | None = None
+    y: Operand,
+    tau: Array,
+    search: Search,
+    hard: bool = False,
+    most: Array | None = None,
+    rough: bool = False,
 ) -> tuple[Factored, Search]:
     """Threshold the singular values of `y` at `tau`, keeping no more than `most` if that is given.
 
-    The result's right factor is orthonormal.
+    The result's right factor is orthonormal. A `rough` soft thresholding, in an exact room, is
+    several times as fast. It is accurate only to its `search.error`, and has no derivative.
     """
     room = search.room
     if room.newton:
@@ -122,7 +130,8 @@ def shrink(
         core = y.dense()
     else:
         q, core, p = _project(y, search.basis)
-    known = _, sigma, turn = svd(core)
+    known, blur = rough_svd(core, tau) if rough else (svd(core), jnp.zeros_like(tau))
+    _, sigma, turn = known
     level = resolvable(tau, sigma[0])
     above = sigma > level
     if most is not None:
@@ -133,7 +142,7 @@ def shrink(
     rank = jnp.sum(keep, dtype=jnp.int32)
     nearest = jnp.append(sigma, jnp.zeros(1, s.dtype))[rank]
     if room.exact:
-        basis, error = turn, jnp.zeros_like(nearest)
+        basis, error = turn, blur
     else:
         u, v, basis = matmul(q, u), matmul(p, v), matmul(p, turn)
         # How far a vector moved out of the old subspace bounds its error. The first dropped one
@@ -158,7 +167,7 @@ def _shrink_without_svd(
 ) -> tuple[Product, Search]:
     q, core, p = _project(y, search.basis)
     rank = newton(lax.stop_gradient(core), lax.stop_gradient(tau), hard).rank
-    small = threshold_one(core, tau, "newton", hard)
+    small = threshold(core, Threshold(tau, hard, None), "newton")
     error = norm(lax.stop_gradient(matmul(outside(p, search.basis), dagger(small))))
     error = jnp.zeros_like(error) if search.room.exact else error
     found = search.replace(basis=p, rank=rank, cut=rank > search.room.limit, error=error)

@@ -18,7 +18,8 @@ from jaxsvt._base.tree import Tree, static
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.constraints.projections import project_orthant, project_second_order_cone
 from jaxsvt._threshold import nuclear_norm
-from jaxsvt._threshold.dense import threshold_one
+from jaxsvt._threshold.routes import threshold
+from jaxsvt._threshold.spectrum import Threshold
 
 
 class Constraint(Tree):
@@ -175,7 +176,7 @@ class SpectralBall(Constraint):
         return problem.adjoint(problem.apply_dense(y))
 
     def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
-        return threshold_one(y, delta * self.radius, thresholding, False)
+        return threshold(y, Threshold(delta * self.radius, False, None), thresholding)
 
     def _cost(self, y: Array) -> Array:
         return self.radius * nuclear_norm(y)

@@ -32,6 +32,6 @@ def attach(derivative: Derivative, limits: tuple[int, ...], answer: Answer, *inp
         def derive(narrow: Answer) -> Answer:
             return derivative(narrow, state, problem, options, tol)
 
-        return narrowly(derive, answer, answer.x.rank, limits, state.search.room)
+        return narrowly(derive, answer, answer.x.rank, limits, state.search.room, problem.storage)
 
     return differentiate_as(smooth)(lambda answer, *_: answer)(answer, *inputs)

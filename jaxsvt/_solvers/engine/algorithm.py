@@ -15,6 +15,7 @@ from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import float_leaves, select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.adjoint import Derivative
+from jaxsvt._solvers.engine.loop import REHEARSALS
 from jaxsvt._solvers.engine.rooms import move, stepping_room
 from jaxsvt._solvers.engine.solution import Solution, Status
 from jaxsvt._solvers.engine.state import State
@@ -22,6 +23,15 @@ from jaxsvt._threshold import Search
 from jaxsvt._threshold.subspace import Room
 
 Init = Solution | State | None
+
+
+class Shortcut(NamedTuple):
+    """Other steps, on the whole spectrum, that a cold start tries before its first wide room."""
+
+    suits: Callable[[Any], Array]
+    start: Callable[[Any, Problem], Any]  # From the method's state to its own.
+    step: Callable[[Any, Problem], Any]  # It gives up by setting `search.cut`.
+    end: Callable[[Any, Problem], Any]  # And back.
 
 
 class Algorithm(NamedTuple):
@@ -39,6 +49,8 @@ class Algorithm(NamedTuple):
     # Whether a state that has passed its test, at this `tol`, should still go on: until its error
     # is far lower, or for twice as many steps again.
     lingers: Callable[[Any, Problem, Array], Array] | None = None
+    rehearsals: int = REHEARSALS  # See `Loop`.
+    shortcut: Shortcut | None = None
 
 
 def check_problem(problem: Any) -> None:

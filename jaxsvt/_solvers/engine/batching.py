@@ -25,6 +25,17 @@ def _(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
     return worst(jnp.max(value, axis=0) if size else value.sum(0).astype(value.dtype)), False
 
 
+@jax.custom_batching.custom_vmap
+def in_a_batch(value: Array) -> Array:
+    """Whether `vmap` maps over `value`: a constant, so XLA drops a branch that it rules out."""
+    return jnp.array(False)
+
+
+@in_a_batch.def_vmap
+def _(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return jnp.array(True), False
+
+
 def in_chunks(fn: Callable[..., Any], storage: int) -> Callable[..., Any]:
     """On one CPU device, let `vmap(fn)` work through a large batch a few members at a time.
 

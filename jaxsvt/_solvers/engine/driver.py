@@ -18,14 +18,13 @@ from jaxsvt._base.tree import all_finite
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.adjoint import Answer, attach
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, earlier_state, start
+from jaxsvt._solvers.engine.legs import travel
 from jaxsvt._solvers.engine.loop import (
     ENDLESS,
-    GROWING,
     MOST_STEPS,
     Loop,
     Run,
     begin,
-    enter,
     in_slices,
     iterate,
 )
@@ -106,7 +105,8 @@ def run(
     tol = lax.stop_gradient(parameter(tol, "tol", problem.dtype))
     if unrolled or concrete(steps := as_array(_capped(max_steps), "max_steps")) is not None:
         steps = _capped(check_count(max_steps, "max_steps", 0))
-    loop = Loop(algorithm.step, algorithm.patience, steps if unrolled else None, algorithm.lingers)
+    bound = steps if unrolled else None
+    loop = Loop(algorithm.step, algorithm.patience, bound, algorithm.lingers, algorithm.rehearsals)
     total = steps if isinstance(steps, int) else 0
     if not isinstance(steps, int) and jnp.dtype(steps.dtype).itemsize > 4:
         steps = jnp.minimum(steps, MOST_STEPS)
@@ -128,19 +128,14 @@ def run(
 
     state = start(algorithm, rooms[-1 if known is None else 0], working, settings, warm)
     first = begin(state, bad, max_steps, used)
-    current: Any = None
-    limits: tuple[int, ...] = ()
+    shortcut = algorithm.shortcut if warm is None else None
     with reporting(progress, total) as report:
-        for room in rooms:
-            current = enter(room, limits[-1] if limits else 0, first, current)
-            if not (traced or unrolled and is_traced((current, working))):
-                current = in_slices(loop, current, report, working, tol, max_steps)
-            else:
-                current = iterate(loop, current, ENDLESS, report, working, tol, max_steps)
-            limits += (room.limit,)
-            status = None if traced else concrete(current.status)
-            if status is not None and status != GROWING:
-                break
-    limits = limits if traced else limits[-1:]
+
+        def drive(loop: Loop, run: Run) -> Run:
+            if traced or unrolled and is_traced((run, working)):
+                return iterate(loop, run, ENDLESS, report, working, tol, max_steps)
+            return in_slices(loop, run, report, working, tol, max_steps)
+
+        current, limits = travel(drive, loop, shortcut, rooms, first, working, traced)
     solution = _finish(algorithm, not unrolled, limits, current, ((problem, options), clean, tol))
-    return solution if room.last else solution.replace(_widest=rooms[-1])
+    return solution if current.state.search.room.last else solution.replace(_widest=rooms[-1])

@@ -25,7 +25,7 @@ from jaxsvt._solvers.engine.solution import Status
 from jaxsvt._threshold.subspace import Room
 
 RUNNING, GROWING = -1, -2
-REHEARSALS = 3  # Steps that only warm up the new columns of a wider room.
+REHEARSALS = 3
 MOST_STEPS = 2**31 - 1
 ENDLESS: Any = np.int32(MOST_STEPS)
 _SLICE = 0.5  # Seconds.
@@ -42,8 +42,9 @@ class Loop(NamedTuple):
     # Cut-off steps in a row that make a run move to a wider room. With zero, such a step is
     # thrown away and taken again there, so that the sequence of iterates is the method's own.
     patience: int
-    bound: int | None  # A bound on the steps, if reverse mode has to pass through them.
-    lingers: Callable[[Any, Problem, Array], Array] | None  # See `Algorithm`.
+    bound: int | None = None  # A bound on the steps, if reverse mode has to pass through them.
+    lingers: Callable[[Any, Problem, Array], Array] | None = None  # See `Algorithm`.
+    rehearsals: int = 0  # Steps that only warm up the new columns of a wider room.
 
 
 class Run(NamedTuple):
@@ -65,8 +66,8 @@ def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
     return alike(Run(state, status, zero, zero, zero, zero))
 
 
-@functools.partial(jit, static_argnames=("room", "floor"))
-def enter(room: Room, floor: int, first: Run, before: Run | None) -> Run:
+@functools.partial(jit, static_argnames=("room", "floor", "rehearsals"))
+def enter(room: Room, floor: int, rehearsals: int, first: Run, before: Run | None) -> Run:
     """The run as it enters a room; `floor` is the limit of the room before."""
     first = move(first, room)
     used = first.state.search.used
@@ -81,7 +82,7 @@ def enter(room: Room, floor: int, first: Run, before: Run | None) -> Run:
             state=state.replace(error=jnp.where(grown, jnp.inf, state.error)),
             status=jnp.where(grown, RUNNING, before.status),
             cuts=jnp.zeros_like(before.cuts),
-            rehearsals=jnp.zeros_like(before.cuts) + REHEARSALS,
+            rehearsals=jnp.zeros_like(before.cuts) + rehearsals,
         )
         run = select(used > floor, first, before)
     used = jnp.where(run.status == RUNNING, room.limit, run.state.search.used)

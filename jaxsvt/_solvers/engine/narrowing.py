@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxsvt._base.lowrank import Factored, zero_unless
 from jaxsvt._base.tree import select
-from jaxsvt._solvers.engine.batching import worst
+from jaxsvt._solvers.engine.batching import in_a_batch, worst
 from jaxsvt._solvers.engine.rooms import with_columns
 from jaxsvt._threshold.subspace import Room
 
 T = TypeVar("T")
 NARROW = 8
+_SMALL = 2**12
 
 
 def is_roomy(room: Room) -> bool:
@@ -23,30 +24,38 @@ def is_roomy(room: Room) -> bool:
     return room.exact and room.limit >= 2 * NARROW
 
 
-def choose(index: Array, options: Sequence[Callable[[T], T]], tree: T) -> T:
+def choose(index: Array, options: Sequence[Callable[[T], T]], tree: T, free: Any = True) -> T:
     """`options[index](tree)`. Under `vmap`, an option runs if any member chose it, and the others
     get a zero matrix, which ends at once. Reverse mode cannot pass a `lax.switch` on a batch.
+    Unless the choice is `free`, the last option runs.
     """
     if len(options) == 1:
         return options[0](tree)
     out = tree
     for i, option in enumerate(options):
-        own = _each(functools.partial(zero_unless, index == i), tree)
-        out = select(index == i, lax.cond(worst(index == i), option, lambda a: a, own), out)
+        mine, runs = index == i, worst(index == i)
+        if free is not True:
+            mine, runs = (jnp.where(free, flag, i == len(options) - 1) for flag in (mine, runs))
+        own = _each(functools.partial(zero_unless, mine), tree)
+        out = select(mine, lax.cond(runs, option, lambda a: a, own), out)
     return out
 
 
-def narrowly(fn: Callable[[T], T], tree: T, rank: Array, limits: Sequence[int], room: Room) -> T:
+def narrowly(
+    fn: Callable[[T], T], tree: T, rank: Array, limits: Sequence[int], room: Room, storage: int
+) -> T:
     """`fn(tree)`, with the factors in `tree` cut to the least of the `limits` that holds `rank`."""
 
     def within(limit: int, tree: T) -> T:
         found = fn(_each(lambda x: with_columns(x, limit), tree))
         return _each(functools.partial(jax.tree.map, _overlay), found, tree)
 
+    free: Any = True
     if len(limits) == 1 and is_roomy(room):
-        limits = (NARROW, *limits)
+        # One small problem would gain too little for a second copy of `fn` to be worth compiling.
+        limits, free = (NARROW, *limits), storage > _SMALL or in_a_batch(rank)
     index = jnp.sum(rank > jnp.array(limits[:-1], jnp.int32), dtype=jnp.int32)
-    return choose(index, [functools.partial(within, limit) for limit in limits], tree)
+    return choose(index, [functools.partial(within, limit) for limit in limits], tree, free)
 
 
 def _overlay(narrow: Array, wide: Array) -> Array:

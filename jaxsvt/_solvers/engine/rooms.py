@@ -11,7 +11,7 @@ from jaxsvt._base.checks import check_count, concrete
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._problems import Problem
 from jaxsvt._threshold import Search
-from jaxsvt._threshold.dense import check_method
+from jaxsvt._threshold.routes import check_method
 from jaxsvt._threshold.subspace import Room
 
 T = TypeVar("T")
@@ -57,6 +57,13 @@ def plan(problem: Problem, max_rank: int | None, method: str, traced: bool) -> l
     elif traced:
         widths = widths[:1] + ([widths[len(widths) // 2]] if top.width > 256 else [])
     return [*(_room(problem, w - max(2, w // 10), w, False, method) for w in widths), top]
+
+
+def is_wide(room: Room, problem: Problem) -> bool:
+    """Whether the matrix is large, and its whole spectrum costs only a few power steps here."""
+    m, n = problem.shape
+    roomy = room.exact or room.width > 16 and 10 * room.width >= min(m, n)
+    return roomy and (m * n > 2**14 or min(m, n) > 64)
 
 
 def _columns(a: Array, k: int) -> Array:

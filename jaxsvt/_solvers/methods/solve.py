@@ -13,7 +13,7 @@ from jaxsvt._base.progress import Progress
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.penalised import penalised
 from jaxsvt._solvers.engine.adjoint import Answer
-from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem
+from jaxsvt._solvers.engine.algorithm import Algorithm, Init, Shortcut, check_problem
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loss import Loss, LossFunction
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel
@@ -25,6 +25,7 @@ from jaxsvt._solvers.steps.descent import SolveState, descent_step
 from jaxsvt._solvers.steps.newton import NewtonState, damped, first_radius, newton_step
 from jaxsvt._solvers.steps.precision import is_recovered, is_sharp
 from jaxsvt._solvers.steps.proximal import first_step_size
+from jaxsvt._solvers.steps.splitting import joined, split, splitting_step, suits
 
 _SIDES = {False: None, True: (True, True), "rows": (True, False), "columns": (False, True)}
 
@@ -62,7 +63,10 @@ def _trusted(state: SolveState, problem: Problem, tol: Array) -> Array:
     )
 
 
-_SOLVE = Algorithm(_start, descent_step, _resume, _derivative, patience=2, trusted=_trusted)
+_SOLVE = Algorithm(
+    _start, descent_step, _resume, _derivative, patience=2, trusted=_trusted, rehearsals=0
+)
+_DENSE = _SOLVE._replace(shortcut=Shortcut(suits, split, splitting_step, joined))
 
 
 def _start_with_loss(problem: Problem, options: _SolveOptions, blank: State) -> NewtonState:
@@ -156,4 +160,5 @@ def solve(
     mu = parameter(mu, "mu", problem.dtype, beside=problem.b)
     bound = None if loss is None else Loss.of(loss, problem)
     options = _SolveOptions(mu, parameter(tol, "tol", problem.dtype), model, bound)
-    return run(_SOLVE if loss is None else _WITH_LOSS, problem, options, tol=tol, **shared)
+    plain = _DENSE if problem.is_whole and not any(model.sides) else _SOLVE
+    return run(plain if loss is None else _WITH_LOSS, problem, options, tol=tol, **shared)

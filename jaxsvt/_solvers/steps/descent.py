@@ -8,19 +8,24 @@ import math
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps, real_product
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import LowRank, Product, balanced, zero_unless
+from jaxsvt._base.operands import Sum
 from jaxsvt._base.tree import scale
 from jaxsvt._problems import Problem
+from jaxsvt._solvers.engine.batching import worst
 from jaxsvt._solvers.engine.guard import Guard, by_strain
 from jaxsvt._solvers.engine.narrowing import NARROW, is_roomy, narrowly
 from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
+from jaxsvt._solvers.engine.rooms import is_wide
 from jaxsvt._solvers.steps.continuation import Penalised, least_penalty, next_stage, overall
 from jaxsvt._solvers.steps.factored import Fit, Stop, refine
 from jaxsvt._solvers.steps.proximal import Step, optimality, proximal_step
+from jaxsvt._threshold import Search
+from jaxsvt._threshold.sweep import leading_subspace
 
 _POWER_STEPS = 30
 _GUARD, _LIMITS = Guard(failed=0.5, easy=1.5, measured=True), (1.8, 1.8, 0.5)
@@ -54,12 +59,12 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
     share = jnp.where(state.mu <= state.mu_final, 0.5 * state.tol, 0.03)
     # While components are still arriving, a rough descent is enough. The last one must not stop
     # early: the SVD between two descents blurs what the first has gained.
+    steps = jnp.where(state.error < 1e-2, 400, 60)
+    steps = jnp.where(state.search.cut & (not state.search.room.last), 10, steps)
     stop = Stop(
         jnp.maximum(share * jnp.minimum(whole, size), 8 * eps(unit.dtype) * whole),
         jnp.where(state.lowered, 1e-2, 0).astype(unit.dtype),
-        jnp.where(state.error < state.tol, 0, jnp.where(state.error < 1e-2, 400, 60)).astype(
-            jnp.int32
-        ),
+        jnp.where(state.error < state.tol, 0, steps).astype(jnp.int32),
     )
     data, mu = problem.with_b(problem.b * (1 / unit)), state.mu / unit
     offsets = scale(1 / unit, state.model.centred(problem, state.offsets))
@@ -70,6 +75,7 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
         x.rank,
         [len(x.s)],
         state.search.room,
+        problem.storage,
     )
     z = Product(z.left * unit, z.right)
     return Fit(z, scale(unit, offsets), residual * unit, divide(slope, whole))
@@ -87,6 +93,7 @@ class _Attempt(NamedTuple):
     next_delta: Array
     number: Array
     again: Array
+    doubted: Array
 
 
 def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None) -> _Attempt:
@@ -95,8 +102,19 @@ def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None
     safe, longest = divide(1, scales.peak), divide(1, scales.mean)
     problem = state.model.without(fit.offsets, problem)
 
+    sweeps = is_wide(room, problem) and not room.exact
+
+    def swept(last: _Attempt) -> Search:
+        delta, search = last.next_delta, last.step.search
+        y, tau = Sum(fit.x, problem.adjoint(delta * fit.residual)), delta * state.mu
+        strong = jnp.pad(last.step.x.s > 30 * tau, (0, room.width - room.limit))
+        basis = leading_subspace(y, problem.shape[0], search.basis, strong, scales.unit)
+        return search.replace(basis=jnp.where(last.doubted, basis, search.basis))
+
     def attempt(last: _Attempt) -> _Attempt:
-        delta, count = last.next_delta, last.number
+        delta, count, search = last.next_delta, last.number, last.step.search
+        if sweeps:
+            search = lax.cond(worst(last.doubted), swept, lambda last: last.step.search, last)
         step = proximal_step(
             problem,
             scales,
@@ -104,12 +122,13 @@ def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None
             fit.residual,
             delta,
             delta * state.mu,
-            last.step.search,
+            search,
             most=most,
         )
         signs = by_strain(step.strain, delta, safe, _LIMITS)
         again = signs.failed & (state.x.rank > 0)
         after = _GUARD.adjust(delta, signs._replace(failed=again), safe, longest)
+        doubt = jnp.array(False)
         if not room.exact:
             # After q power steps a singular value can still exceed its estimate by n^(1/4q).
             margin = jnp.exp(math.log(max(problem.shape)) / (4 * (count + 1)))
@@ -119,14 +138,15 @@ def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None
             )
             # Where many values lie near the threshold the subspace lags, and a descent is no help.
             lags = (length > state.tol) & (length < 0.3) & (step.search.error > 2 * step.length)
-            doubt = (unseen | lags) & (count < _POWER_STEPS)
-            after, again = jnp.where(doubt & ~again, delta, after), again | doubt
-        return _Attempt(step, delta, after, count + 1, again)
+            doubt = (unseen | lags) & ~again & (count < _POWER_STEPS) & ~(last.doubted & sweeps)
+        return _Attempt(
+            step, delta, jnp.where(doubt, delta, after), count + 1, again | doubt, doubt
+        )
 
     zero = jnp.zeros_like(safe)
     # From the old subspace, one power step would undo what the descent did to faint components.
     first = Step(state.x, state.search.led_by(fit.x.right, state.x.rank), fit.residual, zero, zero)
-    start = _Attempt(first, state.delta, state.delta, zero, jnp.array(True))
+    start = _Attempt(first, state.delta, state.delta, zero, jnp.array(True), jnp.array(False))
     return while_loop(lambda last: last.again, attempt, start)
 
 
@@ -150,7 +170,7 @@ def descent_step(state: S, problem: Problem) -> S:
         most = jnp.where(rank == 0, NARROW // 2, jnp.where(rank < NARROW, NARROW, room.width))
         most = most.astype(rank.dtype)
     fit = _descend(state, problem)
-    step, delta, next_delta, _, _ = _threshold(state, fit, problem, most)
+    step, delta, next_delta, *_ = _threshold(state, fit, problem, most)
 
     assert isinstance(step.x, LowRank)
     length = _length(state, step, delta)

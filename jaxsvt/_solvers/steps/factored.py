@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -37,6 +38,7 @@ class _Descent(NamedTuple):
     direction: Unknowns
     power: Array  # The gradient's squared norm in the preconditioner's metric.
     steepness: Array  # The square of the slope.
+    enough: Array  # The steepness at which to stop.
     taken: Array
 
 
@@ -46,9 +48,9 @@ def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
     def value(t: Array) -> Array:
         return t * (c1 + t * (c2 + t * (c3 + t * c4)))
 
-    grid = 2 ** (jnp.arange(-60, 36, dtype=c1.dtype) / 4)
-    values = value(grid)
-    t = jnp.max(jnp.where(values == jnp.nanmin(values), grid, 0))
+    grid = 2 ** (np.arange(-60, 36) / 4).astype(c1.dtype)
+    values = value(jnp.asarray(grid))
+    t = jnp.asarray(grid)[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]
     slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
     polished = t - divide(slope, 2 * c2 + t * (6 * c3 + t * 12 * c4))
     t = jnp.where(value(polished) < value(t), polished, t)
@@ -92,13 +94,16 @@ def refine(start: Fit, problem: Problem, model: OffsetModel, mu: Array, stop: St
         direction = add_scaled(scale(-1, z), beta, c.direction)
         # In the factors, the gradient of a faint component is faint too, however wrong it is.
         steepness = inner(g, (g[0] * faint, g[1] * faint, model.per_entry(g[2])))
-        return _Descent(c.unknowns, c.residual, g, direction, power, steepness, c.taken + 1)
+        gained = jnp.where(c.taken == 0, jnp.square(stop.gain) * steepness, 0)
+        rest = steepness, jnp.maximum(c.enough, gained), c.taken + 1
+        return _Descent(c.unknowns, c.residual, g, direction, power, *rest)
 
     unknowns, faint = (*start.x.factors(), start.offsets), divide(0.5, s)
     zeros = optax.tree.zeros_like(unknowns)
     residual = problem.b - model.observe(problem, start.x, start.offsets)
-    first = turn(_Descent(unknowns, residual, zeros, zeros, 0 * mu, 0 * mu, jnp.int32(0)))
-    enough = jnp.maximum(jnp.square(stop.slope), jnp.square(stop.gain) * first.steepness)
-    last = while_loop(lambda c: (c.steepness > enough) & (c.taken <= stop.steps), step, first)
+    # The first step has no direction and only turns, so that `turn` is compiled once.
+    sizes = 0 * mu, 0 * mu + jnp.inf, jnp.square(stop.slope), jnp.int32(0)
+    first = _Descent(unknowns, residual, zeros, zeros, *sizes)
+    last = while_loop(lambda c: (c.steepness > c.enough) & (c.taken <= stop.steps), step, first)
     left, right, offsets = last.unknowns
     return Fit(Product(left, right), offsets, last.residual, jnp.sqrt(last.steepness))
