@@ -10,6 +10,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from jaxsvt._base import haste
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # A solver's programs for one shape number about 7, and hold 50 MB and 650 memory mappings, of which
@@ -17,6 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # or this many in all. So a few dozen shapes that keep coming back stay compiled.
 _MOST_NEW, _MOST = 112, 320
 _REMEMBERED = 4096
+ONCE, LOOP = 2**20, 2**16  # For `hasty`: a program that runs once in a solve, and its loop.
 
 
 class _Ledger:
@@ -101,8 +104,8 @@ def broadcasting(fn: F) -> F:
     return cast(F, wrapped)
 
 
-def jit(fn: F, **keywords: Any) -> F:
-    """`jax.jit`, with the same keywords and methods."""
+def jit(fn: F, hasty: int = 0, **keywords: Any) -> F:
+    """`jax.jit`, with the same keywords and methods. Up to arrays of size `hasty`, see `haste`."""
 
     @functools.wraps(fn)
     def traced(*args: Any, **kwargs: Any) -> Any:
@@ -116,12 +119,14 @@ def jit(fn: F, **keywords: Any) -> F:
             _NESTED.reset(outer)
 
     compiled = jax.jit(broadcasting(traced), **keywords)
-    _LEDGER.functions.append(compiled)
+    hurried = hasty and jax.jit(broadcasting(traced), compiler_options=haste.OPTIONS, **keywords)
+    _LEDGER.functions += [compiled, hurried] if hurried else [compiled]
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
         check_process()
-        return compiled(*args, **kwargs)
+        chosen = hurried if hurried and haste.suits((args, kwargs), hasty) else compiled
+        return chosen(*args, **kwargs)
 
     methods = "lower", "trace", "eval_shape", "clear_cache"
     vars(call).update({name: getattr(compiled, name) for name in methods})

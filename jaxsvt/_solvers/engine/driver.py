@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsvt._base.checks import as_array, check_count, concrete, is_traced, parameter
 from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import LowRank, combine, zero_unless
-from jaxsvt._base.programs import jit
+from jaxsvt._base.programs import ONCE, jit
 from jaxsvt._base.progress import Progress, reporting
 from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import all_finite
@@ -34,7 +34,7 @@ from jaxsvt._solvers.engine.solution import Solution, Status
 from jaxsvt._threshold.subspace import decompose
 
 
-@jit
+@functools.partial(jit, hasty=ONCE)
 def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem, Any]:
     """Flag bad input, and put harmless numbers in its place so that it spreads nowhere."""
     good = all_finite((problem, options, tol)) & (problem.scales().count > 0)
@@ -45,7 +45,7 @@ def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem,
     return ~good, jax.tree.map(harmless, problem), jax.tree.map(harmless, options)
 
 
-@functools.partial(jit, static_argnames=("algorithm", "implicit", "limits"))
+@functools.partial(jit, hasty=ONCE, static_argnames=("algorithm", "implicit", "limits"))
 def _finish(
     algorithm: Algorithm,
     implicit: bool,

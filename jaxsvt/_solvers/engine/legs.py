@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsvt._base.checks import concrete
 from jaxsvt._base.loops import alike
-from jaxsvt._base.programs import jit
+from jaxsvt._base.programs import ONCE, jit
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.algorithm import Shortcut
@@ -20,19 +20,19 @@ from jaxsvt._threshold.subspace import Room
 Drive = Callable[[Loop, Run], Run]
 
 
-@functools.partial(jit, static_argnames="shortcut")
+@functools.partial(jit, hasty=ONCE, static_argnames="shortcut")
 def _takes(shortcut: Shortcut, run: Run) -> Array:
     return (run.status < 0) & shortcut.suits(run.state)
 
 
-@functools.partial(jit, static_argnames=("shortcut", "room"))
+@functools.partial(jit, hasty=ONCE, static_argnames=("shortcut", "room"))
 def _leave(shortcut: Shortcut, room: Room, run: Run, takes: Array, problem: Problem) -> Run:
     state = shortcut.start(move(run.state, room), problem)
     status = jnp.where(takes, jnp.int32(RUNNING), jnp.int32(GROWING))
     return alike(run._replace(state=state, status=status, cuts=0 * run.cuts))
 
 
-@functools.partial(jit, static_argnames=("shortcut", "rooms", "floor"))
+@functools.partial(jit, hasty=ONCE, static_argnames=("shortcut", "rooms", "floor"))
 def _rejoin(
     shortcut: Shortcut, rooms: tuple[Room, ...], floor: int, runs: Any, problem: Problem
 ) -> Run:

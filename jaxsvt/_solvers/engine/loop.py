@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsvt._base.checks import concrete
 from jaxsvt._base.loops import alike, while_loop
-from jaxsvt._base.programs import jit
+from jaxsvt._base.programs import LOOP, ONCE, jit
 from jaxsvt._base.progress import Report
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import select
@@ -56,7 +56,7 @@ class Run(NamedTuple):
     passed: Array  # The step at which the error first fell below `tol`, or zero.
 
 
-@jit
+@functools.partial(jit, hasty=ONCE)
 def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
     """The run before its first step. `used` is the limit of the room that a warm start is from."""
     status = jnp.where(max_steps > 0, RUNNING, int(Status.MAX_STEPS))
@@ -66,7 +66,7 @@ def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
     return alike(Run(state, status, zero, zero, zero, zero))
 
 
-@functools.partial(jit, static_argnames=("room", "floor", "rehearsals"))
+@functools.partial(jit, hasty=ONCE, static_argnames=("room", "floor", "rehearsals"))
 def enter(room: Room, floor: int, rehearsals: int, first: Run, before: Run | None) -> Run:
     """The run as it enters a room; `floor` is the limit of the room before."""
     first = move(first, room)
@@ -152,7 +152,7 @@ def _scan(loop: Loop, bound: int, run: Run, _: Array, __: Any, *inputs: Any) -> 
     return repeat(repeat(step))(alike(run))
 
 
-@functools.partial(jit, static_argnames="loop")
+@functools.partial(jit, hasty=LOOP, static_argnames="loop")
 def iterate(
     loop: Loop,
     run: Run,
