@@ -57,7 +57,7 @@ def _by_products(y: Array, rule: Threshold, slack: float = 0) -> Array:
 
 
 def _fastest(y: Array, rule: Threshold) -> Array:
-    """The value alone, for a stack. `benchmarks/operator.py` measures the choices, on a CPU."""
+    """The value alone, for a stack. `benchmarks/thresholding.py` measures the choices, on a CPU."""
     count, m, n = y.shape
     by_eigenvectors = jax.vmap(lambda y, rule: _decomposed(y, rule, "auto"))
     if rule.hard or rule.most is not None or jnp.iscomplexobj(y):

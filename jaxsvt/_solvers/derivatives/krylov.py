@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxsvt._base.arithmetic import divide, eps, unit_of
 from jaxsvt._base.loops import while_loop
@@ -50,6 +51,11 @@ def shortest_solution(
     the rest, and end as soon as they start to invert that part too. Lengths are in the
     preconditioner's metric. Also returns whether there was such a part.
     """
+    # On one flat array each operation is one kernel to compile, and not one for each leaf.
+    rhs, unflatten = ravel_pytree(rhs)
+    matrix, precondition = (
+        lambda a, fn=fn: ravel_pytree(fn(unflatten(a)))[0] for fn in (matrix, precondition)
+    )
     unit = _unit(rhs)
     r, precision, zero = scale(1 / unit, rhs), eps(unit.dtype), jnp.zeros_like(unit)
     z, zeros = precondition(r), optax.tree.zeros_like(r)
@@ -77,7 +83,7 @@ def shortest_solution(
     singular = ended & (left > jnp.maximum(tol, 1e3 * precision) ** 2)
     x = add_scaled(last.x, -jnp.where(singular, last.gathered, 0), last.z)
     solved = ended | (last.curvature == 0) | (left <= jnp.maximum(tol**2, precision))
-    return scale(jnp.where(solved, unit, jnp.nan), x), singular
+    return unflatten(scale(jnp.where(solved, unit, jnp.nan), x)), singular
 
 
 class _Gradients(NamedTuple):

@@ -53,7 +53,8 @@ def narrowly(
     free: Any = True
     if len(limits) == 1 and is_roomy(room):
         # One small problem would gain too little for a second copy of `fn` to be worth compiling.
-        limits, free = (NARROW, *limits), storage > _SMALL or in_a_batch(rank)
+        narrow = NARROW if limits[0] <= 8 * NARROW else limits[0] // 3
+        limits, free = (narrow, *limits), storage > _SMALL or in_a_batch(rank)
     index = jnp.sum(rank > jnp.array(limits[:-1], jnp.int32), dtype=jnp.int32)
     return choose(index, [functools.partial(within, limit) for limit in limits], tree, free)
 

@@ -43,17 +43,18 @@ class _Descent(NamedTuple):
 
 
 def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
-    """The `t >= 0` that minimises `c1 t + c2 t² + c3 t³ + c4 t⁴`: a grid, then a Newton step."""
+    """The `t >= 0` that minimises `c1 t + c2 t² + c3 t³ + c4 t⁴`: a grid, then Newton steps."""
 
     def value(t: Array) -> Array:
         return t * (c1 + t * (c2 + t * (c3 + t * c4)))
 
-    grid = 2 ** (np.arange(-60, 36) / 4).astype(c1.dtype)
+    grid = 2 ** (np.arange(-30, 18) / 2).astype(c1.dtype)
     values = value(jnp.asarray(grid))
     t = jnp.asarray(grid)[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]
-    slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
-    polished = t - divide(slope, 2 * c2 + t * (6 * c3 + t * 12 * c4))
-    t = jnp.where(value(polished) < value(t), polished, t)
+    for _ in range(2):
+        slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
+        polished = t - divide(slope, 2 * c2 + t * (6 * c3 + t * 12 * c4))
+        t = jnp.where(value(polished) < value(t), polished, t)
     # Without the barrier XLA repeats this arithmetic for every entry that `t` multiplies.
     return lax.optimization_barrier(jnp.where(value(t) < 0, t, 0))
 

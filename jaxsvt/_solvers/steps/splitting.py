@@ -87,7 +87,9 @@ def splitting_step(state: SplittingState, problem: Problem) -> SplittingState:
     weights = jnp.square(problem.root_weights())
     y = dense + g * z + excess * (_RELAXATION * g / (1 + g * weights))
 
-    low = (x.rank == state.x.rank) & (16 * x.rank <= min(problem.shape)) & (state.age > 2)
+    # A long step hides faint components for a while, so a very low rank is believed only late.
+    side, settled = min(problem.shape), (x.rank == state.x.rank) & (state.age > 2)
+    low = settled & (16 * x.rank <= side) & ((x.rank >= 16) | (measured < 0.03)) & (side > 128)
     spent = (measured < blur) | (state.age >= _MOST_STEPS)
     over = search.cut & (state.age > 8) | (low | spent) & ~(error < state.tol)
     return state.replace(
