@@ -39,8 +39,10 @@ def _smooth(y: Array, rule: Threshold) -> Array:
 def _spectrum(y: Array, rule: Threshold, method: str) -> Spectrum:
     if method != "auto":
         return Spectrum.exact(y)
-    few = is_worthwhile(y.shape, rule.most)
-    sigma, v = stacked(*((by_power, leading_by_svd) if few else (by_gram, by_svd)), y, rule)
+    if is_worthwhile(y.shape, rule.most):
+        sigma, v = stacked(by_power, leading_by_svd, y, rule)
+    else:
+        sigma, v = stacked(by_gram, by_svd, y, rule)
     return Spectrum.from_right(lax.stop_gradient(y), sigma, v)
 
 

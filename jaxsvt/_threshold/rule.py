@@ -155,7 +155,9 @@ def _jvp(function: Callable[..., Array], inputs: Any, change: Change) -> Array:
     leaves, structure = jax.tree.flatten(inputs)
 
     def of_some(moving: Change) -> Array:
-        return function(*structure.unflatten(moving.get(i, a) for i, a in enumerate(leaves)))
+        return function(
+            *jax.tree.unflatten(structure, (moving.get(i, a) for i, a in enumerate(leaves)))
+        )
 
     return jax.jvp(of_some, ({i: leaves[i] for i in change},), (change,))[1]
 

@@ -107,6 +107,7 @@ def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None
     def swept(last: _Attempt) -> Search:
         delta, search = last.next_delta, last.step.search
         y, tau = Sum(fit.x, problem.adjoint(delta * fit.residual)), delta * state.mu
+        assert isinstance(last.step.x, LowRank)
         strong = jnp.pad(last.step.x.s > 30 * tau, (0, room.width - room.limit))
         basis = leading_subspace(y, problem.shape[0], search.basis, strong, scales.unit)
         return search.replace(basis=jnp.where(last.doubted, basis, search.basis))

@@ -53,7 +53,7 @@ def split(state: SolveState, problem: Problem) -> SplittingState:
     g = 2 * jnp.sqrt(jnp.maximum(hidden * divide(_top(state), state.mu_final), 1)) / _weight(state)
     x = state.x.dense()
     y = x + problem.lift(problem.b - problem.apply_dense(x)) / state.scales.mean.astype(x.dtype)
-    fields = vars(state) | dict(mu=state.mu_final, lowered=jnp.array(False))
+    fields = vars(state.replace(mu=state.mu_final, lowered=jnp.array(False)))
     return SplittingState(**fields, y=y, z=jnp.zeros_like(y), last=x, g=g, age=jnp.zeros_like(g))
 
 
