@@ -44,10 +44,10 @@ def _rejoin(
     state = state.replace(search=state.search.replace(used=used, cut=jnp.array(False)))
     after, before = after._replace(state=state, cuts=0 * after.cuts), move(before, rooms[-1])
     # What did not take it goes on where it would have.
-    search = before.state.search
-    used = jnp.where(before.status < 0, jnp.int32(floor + 1), search.used)
-    before = before._replace(state=before.state.replace(search=search.replace(used=used)))
-    run = select(takes, after, before)
+    state, waits = before.state, before.status < 0
+    search = state.search.replace(used=jnp.where(waits, jnp.int32(floor + 1), state.search.used))
+    state = state.replace(search=search, error=jnp.where(waits, jnp.inf, state.error))
+    run = select(takes, after, before._replace(state=state, cuts=after.cuts))
     return alike(run._replace(status=jnp.maximum(run.status, RUNNING)))
 
 

@@ -111,6 +111,7 @@ def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Arra
     spent = steps >= max_steps
     outcomes = (
         (~sound, Status.DIVERGED),
+        (grow & spent, Status.MAX_STEPS),
         (grow, GROWING),
         (cut & last & (settled | spent | (cuts >= _HOPELESS)), Status.RANK_LIMIT),
         (settled, Status.CONVERGED),

@@ -7,6 +7,8 @@ conditions. A few dozen steps suffice however many values lie near the threshold
 whole spectrum, from the Gram matrix. Where that is too blunt, or too slow, the descent takes over.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -58,9 +60,7 @@ def split(state: SolveState, problem: Problem) -> SplittingState:
 
 
 def joined(state: SplittingState, problem: Problem) -> SolveState:
-    shared = {
-        name: getattr(state, name) for name in SolveState.__dataclass_fields__ if name[0] != "_"
-    }
+    shared = {field.name: getattr(state, field.name) for field in dataclasses.fields(SolveState)}
     return SolveState(**shared).replace(carried=state.misfit(problem))
 
 
@@ -96,7 +96,7 @@ def splitting_step(state: SplittingState, problem: Problem) -> SplittingState:
         x=x,
         search=search.replace(cut=over),
         residual=scales.relative(scales.norm(residual)),
-        error=jnp.where(search.cut, jnp.maximum(error, 1), error),
+        error=jnp.where(search.cut, jnp.inf, error),
         y=y,
         z=z,
         last=dense,
