@@ -25,6 +25,7 @@ from jaxsvt._solvers.steps.continuation import Penalised, least_penalty, next_st
 from jaxsvt._solvers.steps.factored import Fit, Stop, refine
 from jaxsvt._solvers.steps.proximal import Step, optimality, proximal_step
 from jaxsvt._threshold import Search
+from jaxsvt._threshold.subspace import Room
 from jaxsvt._threshold.sweep import leading_subspace
 
 _POWER_STEPS = 30
@@ -35,7 +36,7 @@ S = TypeVar("S", bound="SolveState")
 class SolveState(Penalised):
     x: LowRank
     tol: Array
-    lowered: Array  # The penalty has just fallen.
+    lowered: Array  # The penalty has just fallen, or in a wide room many components have come.
     carried: Array  # The residual that the last descent ended with: sharper than `b - A(x)`.
     model: OffsetModel
     offsets: Offsets | None
@@ -50,6 +51,11 @@ class SolveState(Penalised):
         return jnp.maximum(jnp.minimum(self.mu, most), least_penalty(self.scales))
 
 
+def _sweeps(room: Room, problem: Problem) -> bool:
+    """Whether a subspace that is in doubt is found outright, and not by more power steps."""
+    return is_wide(room, problem) and not room.exact
+
+
 def _descend(state: SolveState, problem: Problem) -> Fit:
     """The first half of a step. The slope of the result is a share of the penalty's own."""
     scales, x, unit = state.scales, state.x, state.scales.unit
@@ -59,8 +65,11 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
     share = jnp.where(state.mu <= state.mu_final, 0.5 * state.tol, 0.03)
     # While components are still arriving, a rough descent is enough. The last one must not stop
     # early: the SVD between two descents blurs what the first has gained.
-    steps = jnp.where(state.error < 1e-2, 400, 60)
-    steps = jnp.where(state.search.cut & (not state.search.room.last), 10, steps)
+    room, steps = state.search.room, jnp.where(state.error < 1e-2, 400, 60)
+    if _sweeps(room, problem):  # A thresholding is then exact, and costs only a few of these steps.
+        steps = jnp.where(state.error < 1e-2, steps, jnp.where(state.lowered, 10, 25))
+    if not room.last:
+        steps = jnp.where(state.search.cut, 10, steps)
     stop = Stop(
         jnp.maximum(share * jnp.minimum(whole, size), 8 * eps(unit.dtype) * whole),
         jnp.where(state.lowered, 1e-2, 0).astype(unit.dtype),
@@ -74,7 +83,7 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
         start,
         x.rank,
         [len(x.s)],
-        state.search.room,
+        room,
         problem.storage,
     )
     z = Product(z.left * unit, z.right)
@@ -102,7 +111,7 @@ def _threshold(state: SolveState, fit: Fit, problem: Problem, most: Array | None
     safe, longest = divide(1, scales.peak), divide(1, scales.mean)
     problem = state.model.without(fit.offsets, problem)
 
-    sweeps = is_wide(room, problem) and not room.exact
+    sweeps = _sweeps(room, problem)
 
     def swept(last: _Attempt) -> Search:
         delta, search = last.next_delta, last.step.search
@@ -181,6 +190,7 @@ def descent_step(state: S, problem: Problem) -> S:
         held_back = (step.search.rank == most) & (step.search.nearest > 1)
         error = jnp.where(held_back, jnp.maximum(error, 1), error)
     mu = next_stage(state, step, (length < 0.3) | (rank == 0) & room.exact, 1 / 8)
+    grew = (10 * step.search.rank > 11 * rank) & _sweeps(room, problem)
     return state.replace(
         x=step.x,
         search=step.search,
@@ -188,7 +198,7 @@ def descent_step(state: S, problem: Problem) -> S:
         error=error,
         mu=mu,
         delta=next_delta,
-        lowered=mu < state.mu,
+        lowered=(mu < state.mu) | grew,
         carried=fit.residual,
         offsets=fit.offsets,
     )

@@ -21,7 +21,7 @@ from jaxsvt._threshold import shrink
 
 _RELAXATION = 1.7
 _WEAKEST = 1e-4  # The least `mu / ‖A*(b)‖₂`. The steps needed grow with the root of its inverse.
-_MOST_STEPS = 100
+_PATIENCE = 8  # The steps in which the error has to halve.
 
 
 class SplittingState(SolveState):
@@ -32,6 +32,8 @@ class SplittingState(SolveState):
     last: Array  # `x`, dense.
     g: Array
     age: Array
+    mark: Array  # The error when it last halved, and the age then.
+    marked: Array
 
 
 def _top(state: SolveState) -> Array:
@@ -56,7 +58,9 @@ def split(state: SolveState, problem: Problem) -> SplittingState:
     x = state.x.dense()
     y = x + problem.lift(problem.b - problem.apply_dense(x)) / state.scales.mean.astype(x.dtype)
     fields = vars(state.replace(mu=state.mu_final, lowered=jnp.array(False)))
-    return SplittingState(**fields, y=y, z=jnp.zeros_like(y), last=x, g=g, age=jnp.zeros_like(g))
+    zero = jnp.zeros_like(g)
+    own = dict(y=y, z=jnp.zeros_like(y), last=x, g=g, age=zero, mark=zero + jnp.inf, marked=zero)
+    return SplittingState(**fields, **own)
 
 
 def joined(state: SplittingState, problem: Problem) -> SolveState:
@@ -90,8 +94,9 @@ def splitting_step(state: SplittingState, problem: Problem) -> SplittingState:
     # A long step hides faint components for a while, so a very low rank is believed only late.
     side, settled = min(problem.shape), (x.rank == state.x.rank) & (state.age > 2)
     low = settled & (16 * x.rank <= side) & ((x.rank >= 16) | (measured < 0.03)) & (side > 128)
-    spent = (measured < blur) | (state.age >= _MOST_STEPS)
-    over = search.cut & (state.age > 8) | (low | spent) & ~(error < state.tol)
+    halved = measured < state.mark / 2
+    spent = (measured < blur) | ~halved & (state.age >= state.marked + _PATIENCE)
+    over = search.cut & (state.age > _PATIENCE) | (low | spent) & ~(error < state.tol)
     return state.replace(
         x=x,
         search=search.replace(cut=over),
@@ -102,4 +107,6 @@ def splitting_step(state: SplittingState, problem: Problem) -> SplittingState:
         last=dense,
         g=g,
         age=state.age + 1,
+        mark=jnp.where(halved, measured, state.mark),
+        marked=jnp.where(halved, state.age, state.marked),
     )

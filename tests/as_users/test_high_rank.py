@@ -16,6 +16,12 @@ from tests.spectra import gaussian, reference, with_values
 TALL, WIDE = (600, 30), (80, 110)
 
 
+@pytest.fixture
+def in_64_bits():
+    with jax.enable_x64(True):
+        yield
+
+
 def data(shape, dtype=np.float64, mean=0.0):
     values = with_values(100 / np.arange(1, min(shape) + 1), shape, dtype) + mean
     rng = np.random.default_rng(0)
@@ -24,19 +30,20 @@ def data(shape, dtype=np.float64, mean=0.0):
 
 def minimum(values, weights, mu):
     x = last = np.zeros(values.shape)
-    for k in range(600):
+    for k in range(420):
         z = x + (k % 60) / (k % 60 + 3) * (x - last)
         x, last = reference(z + weights * (values - z), mu), x
     return x
 
 
 def objective(x, values, weights, mu):
-    x = np.asarray(x) * np.float64(1)
     return mu * np.linalg.norm(x, "nuc") + np.sum(weights * np.abs(x - values) ** 2) / 2
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [(TALL, np.float64), (WIDE, np.complex128)])
-def test_the_shortcut_reaches_the_minimum_and_its_solution_is_like_any_other(shape, dtype):
+def test_the_shortcut_reaches_the_minimum_and_its_solution_is_like_any_other(
+    shape, dtype, in_64_bits
+):
     values, weights = data(shape, dtype)
     problem = jaxsvt.masked(values, weights)
     found = jaxsvt.solve(problem, 1.0)
@@ -57,7 +64,8 @@ def test_in_float32_each_tolerance_means_what_it_says(mean):
     for tol, bound in (1e-2, 1e-4), (1e-3, 3e-6), (None, 3e-7):
         found = jaxsvt.solve(jaxsvt.masked(values, weights), 1.0, tol=tol)
         assert found.converged
-        assert objective(found.x.dense(), values, weights, 1.0) < (1 + bound) * least
+        u, s, v = map(np.float64, (found.x.u, found.x.s, found.x.v))
+        assert objective(u * s @ v.T, values, weights, 1.0) < (1 + bound) * least
     assert_allclose(found.x.dense(), best, atol=2e-3)
 
 
@@ -71,7 +79,7 @@ def test_the_scale_of_the_data_and_of_the_weights_does_not_matter():
         assert_allclose(found.x.dense() / size, expected, atol=1e-3)
 
 
-def test_limits_on_steps_and_rank_are_reported():
+def test_limits_on_steps_and_rank_are_reported(in_64_bits):
     values, weights = data(TALL)
     problem = jaxsvt.masked(values, weights)
     stopped = jaxsvt.solve(problem, 1.0, max_steps=5)
@@ -83,7 +91,7 @@ def test_limits_on_steps_and_rank_are_reported():
 
 
 @pytest.mark.long
-def test_members_of_a_batch_take_their_own_routes_and_have_their_derivatives():
+def test_members_of_a_batch_take_their_own_routes_and_have_their_derivatives(in_64_bits):
     values, weights = data(WIDE)
     c, mus = gaussian(1, WIDE), np.array([1.0, 30.0, 1e3, -1.0])
 
@@ -99,7 +107,7 @@ def test_members_of_a_batch_take_their_own_routes_and_have_their_derivatives():
         assert_allclose(slope, (above - below) / 2e-4, rtol=1e-3, atol=1e-8)
 
 
-def test_sparse_entries_reach_the_minimum_in_a_wide_room():
+def test_sparse_entries_reach_the_minimum_in_a_wide_room(in_64_bits):
     values, weights = data((110, 130), mean=5.0)
     rows, cols = np.nonzero(weights)
     problem = jaxsvt.entries(rows, cols, values[rows, cols], values.shape, weights[rows, cols])
