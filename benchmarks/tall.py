@@ -1,15 +1,15 @@
 """`complete` on tall tables, side by side with scikit-learn's `IterativeImputer`.
 
-    python -m benchmarks.tall [--only rows columns kinds] [--most ROWS]
+    python -m benchmarks.tall [--only rows columns kinds] [--most ROWS] [--cpu-time]
 
 A fifth of each table is hidden. Both get the same array, with their defaults, and are timed to
 the filled table. The error is in each column's standard deviations.
 """
 
 import argparse
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 import jaxsvt
-from benchmarks.common import once, table
+from benchmarks.common import table
 
 Case = tuple[np.ndarray, np.ndarray]  # The table with its gaps, and the truth.
 
@@ -60,14 +60,11 @@ def kinds(most: int) -> Iterator[tuple[str, Case]]:
     yield "neighbouring rows alike", case(m, 10, 3, 0.3, memory=0.95)
 
 
-def filled(data: np.ndarray) -> tuple[np.ndarray, jaxsvt.Completion]:
-    fit = jaxsvt.complete(data)
-    return fit.filled, fit
-
-
-def compare(name: str, data: np.ndarray, full: np.ndarray) -> list[Any]:
-    (ours, fit), seconds = once(partial(filled, data))
-    theirs, their_seconds = once(partial(IterativeImputer().fit_transform, data))
+def compare(name: str, data: np.ndarray, full: np.ndarray, now: Callable[[], float]) -> list[Any]:
+    start, fit = now(), jaxsvt.complete(data)
+    ours, between = fit.filled, now()
+    theirs = IterativeImputer().fit_transform(data)
+    seconds, their_seconds = between - start, now() - between
     at = np.nonzero(np.isnan(data))
     misses = [((found - full) / full.std(axis=0))[at] for found in (ours, theirs)]
     errors = (f"{np.sqrt(np.mean(np.square(miss))):#.4g}" for miss in misses)
@@ -81,12 +78,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=groups, default=list(groups))
     parser.add_argument("--most", type=int, default=1_000_000, help="the most rows")
+    parser.add_argument("--cpu-time", action="store_true", help="count all threads' CPU seconds")
     options = parser.parse_args()
+    now = time.process_time if options.cpu_time else time.perf_counter
     warnings.simplefilter("ignore")
-    compare("", *case(500, 6, 2, 0.1))  # Both import more when they are first called.
+    compare("", *case(500, 6, 2, 0.1), now)  # Both import more when they are first called.
     header = ["Table", "Seconds", "IterativeImputer's", "RMSE", "Its RMSE", "In the 90% interval"]
     cases = (one for name in options.only for one in groups[name](options.most))
-    table("Tall tables", header, (compare(name, *tables) for name, tables in cases))
+    table("Tall tables", header, (compare(name, *tables, now) for name, tables in cases))
 
 
 if __name__ == "__main__":

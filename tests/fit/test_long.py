@@ -177,3 +177,16 @@ def test_factors_are_tried_if_rows_have_their_own_units(own_units):
     contest = Contest(layout, scatter(layout.data), True, None, lambda *_: None, [])
     contest.rivals.extend(covariance.learn_covariance(contest))
     assert outdone(contest) != own_units
+
+
+def test_constant_copied_and_empty_columns_of_a_long_table():
+    full, gaps, best = gaussian(5000, 5, 2, 0.1, 0.2)
+    full = np.column_stack([full, np.full(5000, 0.1), 2 * full[:, 0], full[:, 1]])
+    gaps = np.column_stack([gaps, scattered((5000, 2), 0.2, seed=2), np.ones(5000, bool)])
+    fit = complete(hidden(full, gaps))
+    assert_allclose(fit.filled[:, 5], 0.1)
+    assert_allclose(fit.filled[~gaps[:, 6], 0], full[~gaps[:, 6], 0], atol=1e-3)
+    assert rms((fit.filled - full)[:, :5]) < rms((best - full[:, :5]) * gaps[:, :5])
+    new = hidden(full, gaps)[:50]
+    other = np.where(np.arange(8) == 5, 0.2, new)
+    assert_allclose(fit.transform(other)[:, :5], fit.transform(new)[:, :5], atol=0.05)

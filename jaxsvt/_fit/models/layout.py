@@ -112,7 +112,9 @@ class Layout:
             root[without] = 0
         with np.errstate(over="ignore"):
             b = (root * values).astype(dtype, copy=False)
-        if not self.dense:
+        cells = data.shape[0] * data.shape[1]
+        # Two whole tables would take far more memory than the entries of a huge, thin one.
+        if not self.dense or cells > max(_MOST_CELLS, 4 * len(values)):
             pattern, *at = self._compressed()
             return HostEntries(
                 b[pattern.data], root[pattern.data], data.shape, weighted, pattern, *at

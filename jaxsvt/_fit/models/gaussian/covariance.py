@@ -33,7 +33,7 @@ _SETTLED = 0.003
 _RELAX = 1.6
 _PLAIN_STEPS = 3  # The first ones are long enough as they are.
 _LONG = 400  # Rows for each column, from which on many rows tend to have the same gaps.
-_FLAT = 1e-9  # A range in standard units that is only rounding.
+_FLAT = 1e-6  # A range in standard units that is only the rounding of condensed rows.
 
 
 def _enough(n: int) -> int:
