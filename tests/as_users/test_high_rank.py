@@ -40,7 +40,10 @@ def objective(x, values, weights, mu):
     return mu * np.linalg.norm(x, "nuc") + np.sum(weights * np.abs(x - values) ** 2) / 2
 
 
-@pytest.mark.parametrize(("shape", "dtype"), [(TALL, np.float64), (WIDE, np.complex128)])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [(TALL, np.float64), pytest.param(WIDE, np.complex128, marks=pytest.mark.long)],
+)
 def test_the_shortcut_reaches_the_minimum_and_its_solution_is_like_any_other(
     shape, dtype, in_64_bits
 ):
@@ -79,6 +82,7 @@ def test_the_scale_of_the_data_and_of_the_weights_does_not_matter():
         assert_allclose(found.x.dense() / size, expected, atol=1e-3)
 
 
+@pytest.mark.long
 def test_limits_on_steps_and_rank_are_reported(in_64_bits):
     values, weights = data(TALL)
     problem = jaxsvt.masked(values, weights)
@@ -107,6 +111,7 @@ def test_members_of_a_batch_take_their_own_routes_and_have_their_derivatives(in_
         assert_allclose(slope, (above - below) / 2e-4, rtol=1e-3, atol=1e-8)
 
 
+@pytest.mark.long
 def test_sparse_entries_reach_the_minimum_in_a_wide_room(in_64_bits):
     values, weights = data((110, 130), mean=5.0)
     rows, cols = np.nonzero(weights)
