@@ -89,11 +89,17 @@ def on_four_devices():
 
     batch = split(explicit, *map(np.stack, zip(*map(table, range(4)), strict=True)))
     found["solve batch"] = run(summed(batched("solve")), *batch)
-    apart = jax.shard_map(
-        batched("svt"), mesh=explicit, out_specs=PartitionSpec("rows")
-    )
+    apart = jax.shard_map(batched("svt"), mesh=explicit, out_specs=PartitionSpec("rows"))
     found["svt batch"] = run(summed(apart), *batch)
+    found["operators batch"] = run(operators, batch[0], 0.5)
     return found
+
+
+@functools.partial(jax.grad, has_aux=True)
+def operators(y, tau):
+    x = jaxsvt.soft_threshold(y, tau) + jaxsvt.hard_threshold(y, tau, max_rank=2)
+    x += jaxsvt.map_singular_values(y, lambda s: jax.nn.relu(s - tau))
+    return (x**2).sum(), x[:, 0]
 
 
 def scattered(rows, cols, values):

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxsvt._base.checks import is_traced
-from jaxsvt._base.loops import alike, varying
+from jaxsvt._base.loops import alike, on_mesh_of, varying
 from jaxsvt._base.tree import Tree, static
 
 T = TypeVar("T")
@@ -195,11 +195,12 @@ def close(
     dtype: np.dtype,
     argument: Any = None,
     if_complex: str = "`fn` returns complex numbers, but it must return real ones.",
+    beside: Any = (),
 ) -> Closure:
     """Trace `fn` on arrays of this shape, with full-precision products and a result of `dtype`.
 
     `argument` is the dtype of its input, if that differs. `if_complex` is the error for a complex
-    result where `dtype` is real.
+    result where `dtype` is real. On a mesh, the input is typed like the array it is `beside`.
     """
 
     def checked(x: Array) -> Array:
@@ -210,6 +211,9 @@ def close(
 
     if not callable(fn):
         raise ValueError(f"`fn` must be a function, but it is {type(fn).__name__}.")
-    with jax.default_matmul_precision("highest"):
-        traced = jax.make_jaxpr(checked)(jax.ShapeDtypeStruct(shape, argument or dtype))
+    example: Any = jax.ShapeDtypeStruct(shape, argument or dtype)
+    if varying(beside):
+        example = alike(jax.numpy.zeros_like(example), beside)
+    with jax.default_matmul_precision("highest"), on_mesh_of(beside, tracing=True):
+        traced = jax.make_jaxpr(checked)(example)
     return Closure(tuple(map(jax.numpy.asarray, traced.consts)), _Program(traced.jaxpr))

@@ -25,7 +25,7 @@ def _in_turn(fn: Callable[[Array], Any], batch: Array) -> Any:
     """Map `fn` over a batch. If that is on a mesh, each device goes through its own part."""
     sharding = jax.typeof(batch).sharding
     axes, mesh = sharding.spec[0], sharding.mesh
-    if not axes and len(batch) % math.prod(mesh.shape[axis] for axis in mesh.auto_axes) == 0:
+    if not axes and batch.shape[0] % math.prod(mesh.shape[a] for a in mesh.auto_axes) == 0:
         axes = mesh.auto_axes
     if not axes:
         return lax.map(fn, batch)

@@ -13,7 +13,7 @@ from jaxsvt._base.tree import float_leaves
 
 def _tied(tree: Any, others: Any) -> Any:
     """`tree`, plus a zero that depends on all the `others`."""
-    zero = 0 * sum(a[(0,) * a.ndim].real for a in float_leaves(others) if a.size)
+    zero = sum(0 * a[(0,) * a.ndim].real for a in float_leaves(others) if a.size)
     return jax.tree.map(lambda a: a + jnp.astype(zero, a.dtype), tree)
 
 

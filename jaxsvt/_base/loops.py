@@ -5,11 +5,14 @@ A loop's carry must keep its type. A constant that starts one is not yet on the 
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.sharding import PartitionSpec
+
+from jaxsvt._base.programs import staging
 
 T = TypeVar("T")
 
@@ -33,12 +36,29 @@ def alike(tree: T, beside: Any = ()) -> T:
     return jax.tree.map(cast, tree)
 
 
-def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop`. Some leaf of `start` must come from the data."""
+def on_mesh_of(array: Any, tracing: bool = False) -> AbstractContextManager[Any]:
+    """While staging or `tracing`, make new arrays on the mesh of this one, if it has explicit axes.
 
-    def placed(a: Any) -> Any:
+    `vmap` can give a value such a batch axis only if its type names the mesh.
+    """
+    if not isinstance(array, jax.Array):
+        return nullcontext()
+    mesh = jax.typeof(array).sharding.mesh
+    unset = mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty
+    return (
+        jax.sharding.use_abstract_mesh(mesh) if unset and (tracing or staging()) else nullcontext()
+    )
+
+
+def placed(tree: T) -> T:
+    """Under a mesh with explicit axes, put on it the leaves whose types name none."""
+
+    def one(a: Any) -> Any:
         return jax.sharding.reshard(a, PartitionSpec()) if jax.typeof(a).sharding.mesh.empty else a
 
-    if jax.sharding.get_abstract_mesh().explicit_axes:
-        start = jax.tree.map(placed, start)
-    return lax.while_loop(unfinished, lambda carry: alike(step(carry), carry), alike(start))
+    return jax.tree.map(one, tree) if jax.sharding.get_abstract_mesh().explicit_axes else tree
+
+
+def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`. Some leaf of `start` must come from the data."""
+    return lax.while_loop(unfinished, lambda carry: alike(step(carry), carry), alike(placed(start)))

@@ -22,7 +22,7 @@ from jaxsvt._base.checks import (
     working_dtype,
 )
 from jaxsvt._base.lapack import svd
-from jaxsvt._base.loops import alike
+from jaxsvt._base.loops import alike, on_mesh_of, placed
 from jaxsvt._base.programs import jit
 from jaxsvt._base.tangents import differentiate_as, nan_derivative
 from jaxsvt._threshold.derivative import mean_gram
@@ -37,9 +37,8 @@ def _threshold(y: Array, rule: Threshold, method: str) -> Array:
     def one(y: Array, tau: Array) -> Array:
         return threshold(y, rule.replace(tau=tau), method)
 
-    batch = jnp.broadcast_shapes(y.shape[:-2], rule.tau.shape)
-    pair = jnp.broadcast_to(y, batch + y.shape[-2:]), jnp.broadcast_to(rule.tau, batch)
-    return jnp.vectorize(one, signature="(m,n),()->(m,n)")(*alike(pair))
+    with on_mesh_of(y), on_mesh_of(rule.tau):
+        return jnp.vectorize(one, signature="(m,n),()->(m,n)")(*alike(placed((y, rule.tau))))
 
 
 def _matrices(y: ArrayLike, name: str) -> Any:
@@ -138,7 +137,7 @@ def map_singular_values(y: ArrayLike, fn: Callable[[Array], Array]) -> Inexact[A
         [[0.75, 0.0], [0.0, 0.25]]
     """
     array = _matrices(y, "y")
-    return mapped(array, traced(fn, min(array.shape[-2:]), jnp.finfo(array.dtype).dtype))
+    return mapped(array, traced(fn, array))
 
 
 def _smooth_norm(y: Array) -> Array:

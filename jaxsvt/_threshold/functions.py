@@ -5,19 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsvt._base.arithmetic import dagger, divide, matmul
 from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.lapack import Svd, svd
-from jaxsvt._base.loops import alike
+from jaxsvt._base.loops import alike, on_mesh_of, placed
 from jaxsvt._base.programs import broadcasting, jit
 from jaxsvt._threshold.rule import spectral
 from jaxsvt._threshold.spectrum import Spectrum
 
 
-def traced(fn: Callable[[Array], Any], count: int, dtype: np.dtype) -> Closure:
+def traced(fn: Callable[[Array], Any], y: Any) -> Closure:
+    count = min(y.shape[-2:])
     if not callable(fn):
         raise ValueError(f"`fn` must be a function of the singular values, but it is {fn!r}.")
 
@@ -32,7 +32,7 @@ def traced(fn: Callable[[Array], Any], count: int, dtype: np.dtype) -> Closure:
             )
         return values
 
-    return close(checked, (count,), dtype)
+    return close(checked, (count,), jnp.finfo(y.dtype).dtype, beside=y)
 
 
 @jax.custom_jvp
@@ -67,5 +67,6 @@ def mapped(y: Array, fn: Closure) -> Array:
             return dagger(one(dagger(y)))
         return spectral(_smooth, y, fn, Spectrum.exact(y))
 
-    y, fn = alike((y, fn))
-    return jnp.vectorize(one, signature="(m,n)->(m,n)")(y)
+    with on_mesh_of(y):
+        y, fn = alike((y, placed(fn)))
+        return jnp.vectorize(one, signature="(m,n)->(m,n)")(y)

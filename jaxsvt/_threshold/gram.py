@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import dagger, divide, eps, finite_or_zero, matmul, norm
+from jaxsvt._base.arithmetic import (
+    dagger,
+    divide,
+    eps,
+    finite_or_zero,
+    matmul,
+    norm,
+    pseudorandom,
+    tmatmul,
+)
 from jaxsvt._base.jacobi import eigh_together
 from jaxsvt._base.lapack import Svd, eigh, svd
 from jaxsvt._base.loops import while_loop
@@ -16,6 +25,7 @@ from jaxsvt._threshold.stacks import in_parts
 
 Right = tuple[Array, Array]  # The values, in any order, and their right vectors.
 ACCURACY = 400  # What a fast route may be off by, in eps ‖y‖: 5e-5 in float32.
+_SHORT = 128  # Rows.
 _WORTH_IT = 2**14  # Entries. An SVD of fewer takes about a millisecond, and compiles sooner.
 
 
@@ -32,9 +42,20 @@ def _eigenvectors(gram: Array) -> Right:
     )
 
 
-def _blur(rows: int) -> float:
-    """The error of a Gram matrix and its eigenvalues, in eps. Long sums add to it."""
-    return 3 + rows**0.5 / 16
+def _blur(y: Array, sigma: Array, v: Array, tau: Array) -> Array:
+    """The error of the Gram matrix and its eigenvalues, in `eps ‖σ²‖`.
+
+    The errors of a sum of like terms add up. For long sums that bound is far too high on most data,
+    so a few probes measure them, weighted as thresholding weighs them.
+    """
+    if len(y) <= _SHORT:
+        return jnp.full_like(tau, 3 + len(y) / 16)
+    floor = jnp.maximum(tau, sigma.min())
+    weights = divide(floor, jnp.maximum(sigma, floor)).astype(y.dtype)[:, None]
+    probes, squares = weights * pseudorandom(len(v), 4, y.dtype), jnp.square(sigma)
+    found = dagger(tmatmul(matmul(y, matmul(v, probes)), y))
+    missed = norm(found - matmul(v, squares.astype(y.dtype)[:, None] * probes))
+    return jnp.maximum(divide(missed, eps(y.dtype) * norm(squares)), 2)
 
 
 def _roots(squares: Array) -> Array:
@@ -42,10 +63,9 @@ def _roots(squares: Array) -> Array:
     return jnp.sqrt(jnp.maximum(squares, eps(squares.dtype) / 16 * squares.max(-1, keepdims=True)))
 
 
-def _error(sigma: Array, rule: Threshold, rows: int) -> Array:
+def _error(sigma: Array, rule: Threshold, blur: Array) -> Array:
     """About the most that thresholding is off by, in `eps ‖y‖`, for values of at most one."""
     squares, keep, precision = jnp.square(sigma), rule.keeps(sigma), eps(sigma.dtype)
-    blur = _blur(rows)
     doubtful = jnp.abs(squares - jnp.square(rule.tau)) <= blur * precision
     if rule.hard:
         error = jnp.where(doubtful.any(), jnp.inf, 0)
@@ -57,7 +77,7 @@ def _error(sigma: Array, rule: Threshold, rows: int) -> Array:
         # Across a jump, it changes by the jump over the gap.
         across = keep[:, None] & ~keep & (rule.hard | (sigma > rule.tau))
         jumps = jnp.where(across, rule(sigma)[:, None] / (squares[:, None] - squares), 0)
-        error += blur * norm(jumps)
+        error += blur * jnp.minimum(norm(jumps), jumps.max() * norm(squares))
     return divide(error, jnp.sqrt(squares.sum()))
 
 
@@ -89,7 +109,7 @@ def rough_svd(y: Array, tau: Array) -> tuple[Svd, Array]:
     squares, v = eigh(gram)
     sigma = jnp.where(finite, _roots(squares), jnp.nan)
     u = matmul(y, Spectrum(None, sigma, v, False).mix)
-    error = eps(y.dtype) * _blur(len(y)) * (norm(squares) / tau + norm(sigma))
+    error = eps(y.dtype) * (_blur(y, sigma, v, tau) * norm(squares) / tau + 4 * norm(sigma))
     return (u, sigma, v), error
 
 
@@ -104,7 +124,7 @@ def by_gram(y: Array, rule: Threshold) -> Right:
     sigma = _roots(squares)
     top = jnp.where(usable, sigma.max(1), 1)
     scaled = sigma / top[:, None], rule.replace(tau=rule.tau / top)
-    error = jax.vmap(lambda sigma, rule: _error(sigma, rule, y.shape[1]))(*scaled)
+    error = jax.vmap(_error)(*scaled, jax.vmap(_blur)(y, sigma, v, rule.tau))
     wrong = ~(usable & (error <= ACCURACY))
     if len(y) == 1:
         return lax.cond(wrong[0], lambda: by_svd(y), lambda: (sigma, v))

@@ -39,7 +39,8 @@ def _smooth(y: Array, rule: Threshold) -> Array:
 def _spectrum(y: Array, rule: Threshold, method: str) -> Spectrum:
     if method != "auto":
         return Spectrum.exact(y)
-    if is_worthwhile(y.shape, rule.most):
+    # JAX cannot map the conjugate gradients of a partial spectrum over an explicit mesh axis.
+    if is_worthwhile(y.shape, rule.most) and not jax.typeof(y).sharding.mesh.explicit_axes:
         sigma, v = stacked(by_power, leading_by_svd, y, rule)
     else:
         sigma, v = stacked(by_gram, by_svd, y, rule)

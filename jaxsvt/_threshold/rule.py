@@ -14,17 +14,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, outside, tmatmul
+from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, outside, tmatmul, unit_of
 from jaxsvt._base.linear_maps import linear_as
 from jaxsvt._base.loops import alike
 from jaxsvt._base.programs import broadcasting
 from jaxsvt._base.tree import Tree
-from jaxsvt._threshold.spectrum import Spectrum, cross
+from jaxsvt._threshold.spectrum import Spectrum, Threshold, cross
 
 Function = Callable[[Array], Array]  # A pytree too, whose leaves are its parameters.
 Change = dict[int, Array]
@@ -32,15 +33,17 @@ Smooth = Callable[[Array, Any], Array]
 _STEPS = 2000
 
 
-def _quotients(sigma: Array, f: Array, jacobian: Array) -> tuple[Array, Array, Array]:
-    """`a`, `b` and `c`."""
+def _quotients(
+    sigma: Array, f: Array, jacobian: Array, noise: ArrayLike
+) -> tuple[Array, Array, Array]:
+    """`a`, `b` and `c`. `noise` is the rounding error of `f`, where it exceeds the usual."""
     precision, top, own = eps(sigma.dtype), sigma.max(), jnp.diagonal(jacobian)
     sums, mean = sigma[:, None] + sigma, (own[:, None] + own) / 2
 
     def quotient(rise: Array, run: Array, limit: Array, size: Array) -> Array:
         # A fixed width for ties would blur a kink between two close values. So the limit is taken
         # only where it cannot be told from the quotient, which is then mostly rounding error.
-        rounding = 8 * precision * (jnp.abs(f).max() + top * jnp.abs(limit))
+        rounding = 8 * (precision * (jnp.abs(f).max() + top * jnp.abs(limit)) + noise)
         near = jnp.abs(run) <= size / 16 + precision ** (1 / 3) * top
         tied = (run == 0) | near & (jnp.abs(rise - limit * run) <= rounding)
         return jnp.where(tied, limit, rise / jnp.where(tied, 1, run))
@@ -68,16 +71,29 @@ def _beyond(y: Array, u: Array, v: Array, sigma: Array, f: Array, e: Array) -> t
 
     p, q = outside(matmul(e, v), u) * inverse, outside(dagger(tmatmul(u, e)), v) * inverse
     ridge = 1 + 4 * eps(y.dtype)  # For a tie at the cut.
-    q, _ = cg(lambda q: ridge * q - up(down(q)), q + up(p), tol=30 * eps(y.dtype), maxiter=_STEPS)
+    unit = unit_of(rhs := q + up(p)).astype(y.dtype)
+    q, _ = cg(
+        lambda q: ridge * q - up(down(q)),
+        rhs * (1 / unit.real).astype(y.dtype),
+        tol=30 * eps(y.dtype),
+        maxiter=_STEPS,
+    )
+    q *= unit
     return (p + down(q)) * f.astype(y.dtype), q * f.astype(y.dtype)
 
 
 def _along(
-    y: Array, known: Spectrum, f: Array, jacobian: Array, e: Array, moved: ArrayLike
+    y: Array,
+    known: Spectrum,
+    f: Array,
+    jacobian: Array,
+    noise: ArrayLike,
+    e: Array,
+    moved: ArrayLike,
 ) -> tuple[Array, Array]:
     """The changes of the result and of `σ`, if `y` changes by `e` and `moved` is added to `f`."""
     u, sigma, v = known.u, known.sigma, known.v
-    a, b, c = (part.astype(y.dtype) for part in _quotients(sigma, f, jacobian))
+    a, b, c = (part.astype(y.dtype) for part in _quotients(sigma, f, jacobian, noise))
     if u is None:
         k = matmul(dagger(known.mix), matmul(cross(y, e), v))
     else:
@@ -100,10 +116,27 @@ def _along(
     return matmul(left, dagger(v)), stretch
 
 
-def _off_zero(sigma: Array) -> Array:
+def _off_zero(sigma: Array, fn: Function) -> Array:
     """Where to take the slopes of a function, which like a root may have none at zero."""
     info = jnp.finfo(sigma.dtype)
+    if isinstance(fn, Threshold):
+        return jnp.maximum(sigma, info.tiny)
     return jnp.maximum(sigma, jnp.maximum(info.eps**2 * sigma.max(), info.tiny / info.eps))
+
+
+def _noise(fn: Function, sigma: Array, f: Array, jacobian: Array) -> ArrayLike:
+    """How far rounding puts `fn` off its tangent. One like `log(1 + σ)` loses digits inside."""
+    if isinstance(fn, Threshold):
+        return 0
+
+    def miss(share: Array) -> Array:
+        near = sigma * (1 + share)
+        return jnp.abs(fn(near) - f - (jacobian * (near - sigma)).sum(1))
+
+    shares = np.outer([1, -1], [0.31, 0.53, 0.79, 1]) * eps(sigma.dtype) ** 0.5
+    misses = jax.vmap(jax.vmap(miss))(jnp.asarray(shares, sigma.dtype))
+    # A kink lies on one side only.
+    return jnp.nan_to_num(misses, posinf=0).max(1).min(0).max()
 
 
 def _unless(failed: Array, fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -126,14 +159,15 @@ class _Derivative(Tree):
     fn: Function
     known: Spectrum
 
-    def _slopes(self) -> tuple[Array, Array]:
-        sigma = self.known.sigma
-        jacobian = jax.jacfwd(self.fn)(_off_zero(sigma))
-        return self.fn(sigma), jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    def _slopes(self) -> tuple[Array, Array, ArrayLike]:
+        fn, sigma = self.fn, self.known.sigma
+        f, jacobian = fn(sigma), jax.jacfwd(fn)(_off_zero(sigma, fn))
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+        return f, jacobian, _noise(fn, sigma, f, jacobian)
 
     def _moved(self, change: Change) -> Array:
         sigma = self.known.sigma
-        moved = _jvp(lambda _, fn: fn(_off_zero(sigma)), (self.y, self.fn), change)
+        moved = _jvp(lambda _, fn: fn(_off_zero(sigma, fn)), (self.y, self.fn), change)
         return jnp.where((sigma == 0) & (self.fn(sigma) == 0), 0, moved)
 
     @broadcasting
@@ -145,8 +179,8 @@ class _Derivative(Tree):
     @broadcasting
     def backward(self, like: Change, x: Array) -> Change:
         """The rule is its own adjoint, once the Jacobian is transposed."""
-        f, jacobian = self._slopes()
-        pulled, stretch = _along(self.y, self.known, f, jacobian.T, jnp.conj(x), 0)
+        f, jacobian, noise = self._slopes()
+        pulled, stretch = _along(self.y, self.known, f, jacobian.T, noise, jnp.conj(x), 0)
         (change,) = jax.linear_transpose(self._moved, like)(stretch)
         return change | ({0: jnp.conj(pulled)} if 0 in like else {})
 

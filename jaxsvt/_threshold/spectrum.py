@@ -26,7 +26,10 @@ class Threshold(Tree):
         keep = sigma > self.tau
         if self.most is None or self.most >= len(sigma):
             return keep
-        return keep & (jnp.argsort(jnp.argsort(-sigma)) < self.most)
+        before = jnp.where(
+            jnp.tri(len(sigma), k=-1, dtype=bool), sigma >= sigma[:, None], sigma > sigma[:, None]
+        )
+        return keep & (jnp.sum(before, axis=1, dtype=jnp.int32) < self.most)
 
     def shrunk(self, sigma: Array) -> Array:
         """What values become if they are kept."""
@@ -55,18 +58,23 @@ class Spectrum(Tree):
     def from_right(cls, y: Array, sigma: Array, v: Array) -> "Spectrum":
         found = cls(None, sigma, v, False)
         tall = len(y) >= 3 * len(v) and not found.is_partial
-        return found if tall else found.replace(u=matmul(y, found.mix))
+        return found if tall else found.replace(u=matmul(y, v) * found._inverse)
 
     @property
     def is_partial(self) -> bool:
         return len(self.sigma) < len(self.v)
 
     @property
-    def mix(self) -> Array:
-        """`v / σ`, and zero where `y v` is only rounding error."""
+    def _inverse(self) -> Array:
+        """`1 / σ`, and zero where `y v` is only rounding error."""
         sigma = self.sigma
         clear = jnp.where(sigma <= 4 * eps(sigma.dtype) * sigma.max(), 0, sigma)
-        return self.v * divide(1, clear).astype(self.v.dtype)
+        return divide(1, clear).astype(self.v.dtype)
+
+    @property
+    def mix(self) -> Array:
+        """What `y` multiplies to give `u`."""
+        return self.v * self._inverse
 
     def rebuilt(self, y: Array, values: Array) -> Array:
         """`U diag(values) Vᴴ`."""

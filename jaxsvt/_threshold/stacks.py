@@ -17,7 +17,8 @@ Route = Callable[[Array, Any], Any]
 def stacked(together: Route, apart: Route, y: Array, rule: Any) -> Any:
     """A constant result for one matrix, from `together`, which takes and returns stacks.
 
-    A batch that may lie on several devices must keep its axes. It is mapped over `apart`.
+    A batch that may lie on several devices must keep its axes. It is mapped over `apart`, as is
+    one of unknown size, and one of many rules for one matrix, which need one decomposition.
     """
 
     @jax.custom_batching.custom_vmap
@@ -29,7 +30,8 @@ def stacked(together: Route, apart: Route, y: Array, rule: Any) -> Any:
     @broadcasting
     def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
         manual = jax.sharding.get_abstract_mesh().are_all_axes_manual
-        if not size or size > 1 and may_be_split(args[0]) and not manual:
+        split = may_be_split(args[0]) and not manual
+        if not (isinstance(size, int) and size and batched[0]) or size > 1 and split:
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
             out = jax.vmap(jax.vmap(apart), axes)(*args)
         else:

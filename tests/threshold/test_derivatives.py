@@ -86,7 +86,7 @@ def test_the_float32_jacobian_does_not_depend_on_the_scale(mode, hard, method):
     for name in SPECTRA:
         y = matrix(name, (7, 5), np.float32)
         expected = jacobian(y, np.float32(TAU))
-        for scale in np.float32([1e-30, 1e-20, 1e20, 1e30]):
+        for scale in np.float32([1e-33, 1e-30, 1e-20, 1e20, 1e30]):
             for a, b in zip(jacobian(y * scale, scale), expected, strict=True):
                 assert a.dtype == np.float32
                 assert_allclose(a, b, atol=1e-5, equal_nan=False, err_msg=f"{name} {scale}")

@@ -97,6 +97,17 @@ def test_a_gradient_can_be_differentiated_in_what_comes_after_the_operator():
     assert_allclose(jax.jit(jax.grad(penalty))(c), slope(lambda t: theirs(y + t * e, 0.8)), 0, 1e-8)
 
 
+@pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 2e-3), (np.float64, 1e-9)])
+def test_ties_are_right_for_a_function_that_loses_digits_inside(dtype, bound):
+    sizes, e = np.geomspace(0.003, 0.1, 60), gaussian(1, (8, 8), dtype)
+    y = np.stack([with_values(np.full(8, size), (8, 8), dtype, i) for i, size in enumerate(sizes)])
+    rough, fine = (
+        jax.grad(lambda y, fn=fn: (e * map_singular_values(y, fn)).sum())(y)
+        for fn in (lambda s: jnp.log(1 + s), jnp.log1p)
+    )
+    assert_allclose(rough, fine, atol=bound)
+
+
 def test_a_kink_between_two_close_values_is_not_blurred_in_float32():
     y = np.diag(np.float32([3, 1.0003, 0.9999]))
     e = np.float32([[0, 0, 0], [0, 0, 1], [0, 1, 0]])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsvt import hard_threshold, soft_threshold
+from jaxsvt import hard_threshold, map_singular_values, soft_threshold
 from jaxsvt._base.jacobi import eigh_together
 from jaxsvt._threshold import gram, leading
 from tests.spectra import gaussian, slope, with_values
@@ -67,6 +67,51 @@ def test_each_member_of_a_batch_is_accurate_and_a_bad_one_stays_apart(shape):
     found = np.asarray(jax.jit(jax.vmap(soft_threshold))(y, tau))
     assert np.isnan(found[:2]).all()
     assert error(found[2:], expected[2:], y[2:]) < 1e-4
+
+
+@pytest.mark.parametrize("repeats", [60, 2048])
+def test_rounding_errors_that_add_up_are_noticed(repeats):
+    rows = np.random.default_rng(0).integers(180, 215, (80, 2, 4))
+    y = np.float32(np.repeat(rows, repeats, 1))
+    for tau in np.array([1.5, 3, 8]) * repeats**0.5:
+        assert error(soft_threshold(y, tau), exact(y, tau), y) < 1e-4
+
+
+def test_many_thresholds_share_one_decomposition():
+    y, taus = gaussian(1, (200, 100)), np.arange(5.0, 9)
+    path = jax.jit(jax.vmap(soft_threshold, (None, 0)))
+    assert " while(" not in path.lower(y, taus).compile().as_text()
+    assert_allclose(path(y, taus), [exact(y, tau) for tau in taus], atol=1e-12)
+
+
+def test_a_batch_of_unknown_size_exports():
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 6, 5"), np.float64)
+    exported, y = jax.export.export(jax.jit(soft_threshold))(shape, 1.0), gaussian(1, (3, 6, 5))
+    assert_allclose(exported.call(y, 1.0), exact(y, 1.0), atol=1e-12)
+
+
+@pytest.mark.parametrize(("shape", "most"), [((6, 5), None), ((6, 5), 2), ((256, 256), 4)])
+@pytest.mark.parametrize("manual", [False, True])
+def test_gradients_trace_on_a_batch_that_is_split(shape, most, manual):
+    mesh = jax.sharding.AbstractMesh((2,), ("x",), (jax.sharding.AxisType.Explicit,))
+    y = jax.ShapeDtypeStruct((4, *shape), float, sharding=jax.NamedSharding(mesh, jax.P("x")))
+
+    def both(y, tau):
+        mapped = map_singular_values(y, lambda s: jax.nn.relu(s - tau))
+        return soft_threshold(y, tau, max_rank=most) + mapped
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        specs = dict(in_specs=(jax.P("x"), jax.P()), out_specs=jax.P("x"))
+        fn = jax.shard_map(both, **specs) if manual else both
+        slopes = jax.jit(jax.grad(lambda *a: fn(*a).sum(), (0, 1))).trace(y, 1.0).out_info
+    assert [a.shape for a in slopes] == [y.shape, ()] and slopes[0].sharding.spec[0] == "x"
+
+
+def test_the_gradient_with_max_rank_does_not_depend_on_the_scale():
+    y, c = with_values(0.7 ** np.arange(256), (256, 256), np.float32), gaussian(1, (256, 256), "f")
+    pull = jax.jit(lambda y, c: jax.vjp(lambda y: soft_threshold(y, 0, max_rank=4), y)[1](c)[0])
+    for size in np.float32([1e-12, 1e12]):
+        assert_allclose(pull(y * size, c / size) * size, pull(y, c), atol=1e-4)
 
 
 @pytest.fixture

@@ -1,14 +1,10 @@
-"""Let `vmap` run the solvers over a batch that is split along an explicit mesh axis.
-
-JAX can give a value such a batch axis only if its type names the mesh, and a constant's does not.
-"""
+"""Let `vmap` run the solvers over a batch that is split along an explicit mesh axis."""
 
 import functools
 from typing import Any, cast
 
-import jax
-
-from jaxsvt._base.programs import F, staging
+from jaxsvt._base.loops import on_mesh_of
+from jaxsvt._base.programs import F
 from jaxsvt._problems import Problem
 
 
@@ -17,11 +13,7 @@ def on_its_mesh(run: F) -> F:
 
     @functools.wraps(run)
     def wrapped(algorithm: Any, problem: Problem, *args: Any, **kwargs: Any) -> Any:
-        mesh = jax.typeof(problem.b).sharding.mesh
-        unset = mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty
-        if unset and staging():
-            with jax.sharding.use_abstract_mesh(mesh):
-                return run(algorithm, problem, *args, **kwargs)
-        return run(algorithm, problem, *args, **kwargs)
+        with on_mesh_of(problem.b):
+            return run(algorithm, problem, *args, **kwargs)
 
     return cast(F, wrapped)

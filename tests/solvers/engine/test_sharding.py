@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.sharded import SHAPE, dense, table
+from tests.sharded import SHAPE, dense, operators, table
 
 pytestmark = pytest.mark.long
 
@@ -60,6 +60,8 @@ def test_four_devices(tmp_path):
             member = found[f"{solver} batch/gradient"][i], found[f"{solver} batch/some"][i]
             assert_matches(solver, *member, seed=i)
         assert found[f"{solver} batch/message"] <= 1
+    gradient, _ = jax.jit(operators)(np.stack([table(i)[0] for i in range(4)]), 0.5)
+    np.testing.assert_allclose(found["operators batch/gradient"], gradient, atol=1e-9)
 
 
 def test_two_processes(tmp_path):
