@@ -61,8 +61,8 @@ def svd(y: Array) -> Svd:
 @_one_at_a_time
 def eigh(a: Array) -> tuple[Array, Array]:
     """The constant eigenvalues, falling, and eigenvectors of a finite Hermitian matrix."""
-    vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
-    return values[::-1], vectors[:, ::-1]
+    vectors, values = lax.linalg.eigh(-a, symmetrize_input=False)
+    return -values, vectors
 
 
 @_one_at_a_time

@@ -122,5 +122,9 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
         raise ValueError(f"`mask` has shape {weights.shape}, but `values` has shape {data.shape}.")
     if weights is not None and weights.dtype != bool:
         weights = as_real(weights, "mask", data.dtype)
+    # Arithmetic on arrays that differ in their memory order is several times as slow.
+    data, weights = (
+        np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in (data, weights)
+    )
     b, root = map(jnp.asarray, weigh(data, weights, "mask", shown, given))
     return Masked(b, _split(root, b, *_axes(b)))

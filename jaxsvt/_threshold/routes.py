@@ -72,7 +72,7 @@ def _fastest(y: Array, rule: Threshold) -> Array:
     roughly = jax.vmap(lambda y, rule: _by_products(y, rule, ACCURACY))
 
     def in_cache(y: Array, rule: Threshold) -> Array:
-        return in_parts(roughly, 2**15 // (m * n), y, rule)
+        return in_parts(roughly, 2**19 // (m * n), y, rule)
 
     return lax.platform_dependent(y, rule, cpu=in_cache, default=by_eigenvectors)
 
