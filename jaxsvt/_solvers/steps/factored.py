@@ -48,9 +48,9 @@ def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
     def value(t: Array) -> Array:
         return t * (c1 + t * (c2 + t * (c3 + t * c4)))
 
-    grid = 2 ** (np.arange(-30, 18) / 2).astype(c1.dtype)
-    values = value(jnp.asarray(grid))
-    t = jnp.asarray(grid)[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]
+    values = value(jnp.asarray(2 ** (np.arange(48) / 2 - 15), c1.dtype))
+    best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
+    t = jnp.exp2(best.astype(c1.dtype) / 2 - 15)
     for _ in range(2):
         slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
         polished = t - divide(slope, 2 * c2 + t * (6 * c3 + t * 12 * c4))

@@ -8,6 +8,7 @@ whole spectrum, from the Gram matrix. Where that is too blunt, or too slow, the 
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,7 +60,9 @@ def split(state: SolveState, problem: Problem) -> SplittingState:
     y = x + problem.lift(problem.b - problem.apply_dense(x)) / state.scales.mean.astype(x.dtype)
     fields = vars(state.replace(mu=state.mu_final, lowered=jnp.array(False)))
     zero = jnp.zeros_like(g)
-    own = dict(y=y, z=jnp.zeros_like(y), last=x, g=g, age=zero, mark=zero + jnp.inf, marked=zero)
+    own: dict[str, Any] = dict(
+        y=y, z=jnp.zeros_like(y), last=x, g=g, age=zero, mark=zero + jnp.inf, marked=zero
+    )
     return SplittingState(**fields, **own)
 
 

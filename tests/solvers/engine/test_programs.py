@@ -169,3 +169,15 @@ def test_an_eager_gradient_works_if_jax_hides_its_values(monkeypatch):
     usual = slope()
     monkeypatch.setattr("jaxsvt._base.checks._KNOWN_VALUE", "no_such_method")
     np.testing.assert_allclose(slope(), usual, rtol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("manual", "max_rank"), [(False, 20), (True, 20), (True, None)])
+def test_a_split_batch_traces_through_wide_rooms(manual, max_rank):
+    mesh = jax.sharding.AbstractMesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,))
+    sharding = jax.NamedSharding(mesh, jax.P("batch"))
+    values = jax.ShapeDtypeStruct((4, 80, 100), np.float32, sharding=sharding)
+    fn = jax.vmap(lambda v: jaxsvt.solve(jaxsvt.masked(v), 1.0, max_rank=max_rank).x.s)
+    with jax.sharding.use_abstract_mesh(mesh), jax.numpy_dtype_promotion("strict"):
+        fn = jax.shard_map(fn, out_specs=jax.P("batch")) if manual else fn
+        assert jax.eval_shape(fn, values).shape == (4, max_rank or 80)
