@@ -67,3 +67,8 @@ def may_be_split(array: jax.Array) -> bool:
     """
     meshes = jax.typeof(array).sharding.mesh, jax.sharding.get_abstract_mesh()
     return any(mesh.size > 1 for mesh in meshes) or (jax.device_count() > 1 and staging())
+
+
+def on_one_device(array: jax.Array) -> bool:
+    """Whether work on this array is sure to stay on one device, as it does inside `shard_map`."""
+    return jax.sharding.get_abstract_mesh().are_all_axes_manual or not may_be_split(array)

@@ -16,20 +16,28 @@ def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
+def moving(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by their place among the leaves."""
+    return {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if _moves(t)}
+
+
+def jvp_in_some(fn: Callable[..., Any], primals: Any, slopes: dict[int, Array]) -> Any:
+    """`jax.jvp` in the `moving` leaves. The rest stay constants, and cost no work."""
+    leaves, structure = jax.tree.flatten(primals)
+
+    def partial(some: dict[int, Array]) -> Any:
+        merged = (some.get(i, leaf) for i, leaf in enumerate(leaves))
+        return fn(*jax.tree.unflatten(structure, merged))
+
+    return jax.jvp(partial, ({i: leaves[i] for i in slopes},), (slopes,))
+
+
 def differentiate_as(smooth: Callable[..., Any]) -> Callable[[F], F]:
     """Give a function the derivatives, of every order, of an equal but smoother one."""
 
     @broadcasting
     def rule(primals: Any, tangents: Any) -> Any:
-        # Inputs that do not move stay constants, so that no work is spent on their zero tangents.
-        leaves, structure = jax.tree.flatten(primals)
-        slopes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if _moves(t)}
-
-        def partial(moving: dict[int, Array]) -> Any:
-            merged = (moving.get(i, leaf) for i, leaf in enumerate(leaves))
-            return smooth(*jax.tree.unflatten(structure, merged))
-
-        return jax.jvp(partial, ({i: leaves[i] for i in slopes},), (slopes,))
+        return jvp_in_some(smooth, primals, moving(tangents))
 
     def decorate(fast: F) -> F:
         wrapped = jax.custom_jvp(fast)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.checks import as_array, as_inexact, as_real, check_shape, concrete, uncovered
 from jaxsvt._base.lowrank import Factored, Product
-from jaxsvt._base.memory import may_be_split
+from jaxsvt._base.memory import on_one_device
 from jaxsvt._base.operands import Dense
 from jaxsvt._problems.base import Problem, Sampled, Triplets, weigh
 
@@ -60,7 +60,7 @@ class Masked(Sampled):
 
     @property
     def is_whole(self) -> bool:
-        return jax.sharding.get_abstract_mesh().are_all_axes_manual or not may_be_split(self.b)
+        return on_one_device(self.b)
 
     def apply(self, x: Factored) -> Array:
         if any(axes := _axes(self.b)):

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
@@ -24,6 +23,7 @@ from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, outside, tmatmu
 from jaxsvt._base.linear_maps import linear_as
 from jaxsvt._base.loops import alike
 from jaxsvt._base.programs import broadcasting
+from jaxsvt._base.tangents import jvp_in_some, moving
 from jaxsvt._base.tree import Tree
 from jaxsvt._threshold.spectrum import Spectrum, Threshold, cross
 
@@ -167,7 +167,7 @@ class _Derivative(Tree):
 
     def _moved(self, change: Change) -> Array:
         sigma = self.known.sigma
-        moved = _jvp(lambda _, fn: fn(_off_zero(sigma, fn)), (self.y, self.fn), change)
+        _, moved = jvp_in_some(lambda _, fn: fn(_off_zero(sigma, fn)), (self.y, self.fn), change)
         return jnp.where((sigma == 0) & (self.fn(sigma) == 0), 0, moved)
 
     @broadcasting
@@ -185,17 +185,6 @@ class _Derivative(Tree):
         return change | ({0: jnp.conj(pulled)} if 0 in like else {})
 
 
-def _jvp(function: Callable[..., Array], inputs: Any, change: Change) -> Array:
-    leaves, structure = jax.tree.flatten(inputs)
-
-    def of_some(moving: Change) -> Array:
-        return function(
-            *jax.tree.unflatten(structure, (moving.get(i, a) for i, a in enumerate(leaves)))
-        )
-
-    return jax.jvp(of_some, ({i: leaves[i] for i in change},), (change,))[1]
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def spectral(smooth: Smooth, y: Array, fn: Function, known: Spectrum) -> Array:
     """`U diag(fn(σ)) Vᴴ` for a `y` that is not wide.
@@ -209,11 +198,7 @@ def spectral(smooth: Smooth, y: Array, fn: Function, known: Spectrum) -> Array:
 def _spectral_jvp(smooth: Smooth, primals: Any, tangents: Any) -> tuple[Array, Array]:
     y, fn, known = primals
     x, known = spectral(smooth, *primals), lax.stop_gradient(known)
-    change = {
-        i: t
-        for i, t in enumerate(jax.tree.leaves(tangents[:2]))
-        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
-    }
+    change = moving(tangents[:2])
     if not change:
         return x, jnp.zeros_like(x)
     bad, rule = jnp.isnan(known.sigma).any(), lax.stop_gradient(_Derivative(y, fn, known))
@@ -223,7 +208,7 @@ def _spectral_jvp(smooth: Smooth, primals: Any, tangents: Any) -> tuple[Array, A
         return jnp.where(bad, jnp.ones_like(a), a) if jnp.issubdtype(a.dtype, jnp.inexact) else a
 
     def tangent(change: Change) -> Array:
-        return _jvp(lambda *a: smooth(*jax.tree.map(harmless, a)), (y, fn), change)
+        return jvp_in_some(lambda *a: smooth(*jax.tree.map(harmless, a)), (y, fn), change)[1]
 
     forward, backward = _unless(bad, rule.forward), _unless(bad, partial(rule.backward, change))
     return x, linear_as(tangent, forward, backward, change, x, (y, fn))

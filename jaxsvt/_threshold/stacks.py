@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.loops import alike
-from jaxsvt._base.memory import may_be_split
+from jaxsvt._base.memory import on_one_device
 from jaxsvt._base.programs import broadcasting
 
 Route = Callable[[Array, Any], Any]
@@ -29,8 +29,7 @@ def stacked(together: Route, apart: Route, y: Array, rule: Any) -> Any:
     @flat.def_vmap
     @broadcasting
     def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        manual = jax.sharding.get_abstract_mesh().are_all_axes_manual
-        split = may_be_split(args[0]) and not manual
+        split = not on_one_device(args[0])
         if not (isinstance(size, int) and size and batched[0]) or size > 1 and split:
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
             out = jax.vmap(jax.vmap(apart), axes)(*args)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.memory import may_be_split
+from jaxsvt._base.memory import on_one_device
 from jaxsvt._base.programs import broadcasting
 
 _CACHE = 2**15  # Numbers in one array of a chunk: a few dozen such arrays fit in a core's cache.
@@ -66,8 +66,7 @@ def in_chunks(fn: Callable[..., Any], storage: int) -> Callable[..., Any]:
             return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], out)
 
         length = min(max(_CACHE // storage, 1), _MOST)
-        whole = jax.sharding.get_abstract_mesh().are_all_axes_manual or not may_be_split(leaves[0])
-        if size < 2 * length or not whole:
+        if size < 2 * length or not on_one_device(leaves[0]):
             out = together(*leaves)
         else:
             out = lax.platform_dependent(*leaves, cpu=in_turn, default=together)
