@@ -19,7 +19,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 # or this many in all. So a few dozen shapes that keep coming back stay compiled.
 _MOST_NEW, _MOST = 112, 320
 _REMEMBERED = 4096
-ONCE, LOOP = 2**20, 2**16  # For `hasty`: a program that runs once in a solve, and its loop.
 
 
 class _Ledger:
@@ -104,8 +103,8 @@ def broadcasting(fn: F) -> F:
     return cast(F, wrapped)
 
 
-def jit(fn: F, hasty: int = 0, **keywords: Any) -> F:
-    """`jax.jit`, with the same keywords and methods. Up to arrays of size `hasty`, see `haste`."""
+def jit(fn: F, hasty: Callable[[Any], haste.Haste | None] | None = None, **keywords: Any) -> F:
+    """`jax.jit`, with the same keywords and methods. `hasty` picks a `Haste` for the arguments."""
 
     @functools.wraps(fn)
     def traced(*args: Any, **kwargs: Any) -> Any:
@@ -119,14 +118,18 @@ def jit(fn: F, hasty: int = 0, **keywords: Any) -> F:
             _NESTED.reset(outer)
 
     compiled = jax.jit(broadcasting(traced), **keywords)
-    hurried = hasty and jax.jit(broadcasting(traced), compiler_options=haste.OPTIONS, **keywords)
-    _LEDGER.functions += [compiled, hurried] if hurried else [compiled]
+    hurried = {
+        level: jax.jit(broadcasting(traced), compiler_options=options, **keywords)
+        for level, options in haste.OPTIONS.items()
+        if hasty
+    }
+    _LEDGER.functions += [compiled, *hurried.values()]
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
         check_process()
-        chosen = hurried if hurried and haste.suits((args, kwargs), hasty) else compiled
-        return chosen(*args, **kwargs)
+        level = hasty((*args, *kwargs.values())) if hasty else None
+        return (hurried[level] if level else compiled)(*args, **kwargs)
 
     methods = "lower", "trace", "eval_shape", "clear_cache"
     vars(call).update({name: getattr(compiled, name) for name in methods})

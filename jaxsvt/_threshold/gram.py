@@ -11,14 +11,13 @@ from jaxsvt._base.arithmetic import (
     dagger,
     divide,
     eps,
-    finite_or_zero,
     matmul,
     norm,
     pseudorandom,
     tmatmul,
 )
 from jaxsvt._base.jacobi import eigh_together
-from jaxsvt._base.lapack import Svd, eigh, svd
+from jaxsvt._base.lapack import eigh, svd
 from jaxsvt._base.loops import while_loop
 from jaxsvt._threshold.spectrum import Spectrum, Threshold, cross
 from jaxsvt._threshold.stacks import in_parts
@@ -96,21 +95,17 @@ def _redone(y: Array, found: Right, wrong: Array) -> Right:
     return while_loop(lambda carry: carry[1] < count, redo, (found, jnp.int32(0)))[0]
 
 
-def rough_svd(y: Array, tau: Array) -> tuple[Svd, Array]:
-    """A constant SVD with no fallback, and about the largest error of soft thresholding by it.
-
-    The squares of `y` must be in range.
+def rough_spectrum(y: Array, tau: Array) -> tuple[Spectrum, Array]:
+    """That of a `y` that is not wide, with no fallback, and about the largest error of soft
+    thresholding by it. The squares of `y` must be in range.
     """
-    if y.shape[0] < y.shape[1]:
-        (u, sigma, v), error = rough_svd(dagger(y), tau)
-        return (v, sigma, u), error
-    y = lax.stop_gradient(y)
-    gram, finite = finite_or_zero(cross(y, y))
-    squares, v = eigh(gram)
+    gram = cross(y, y)
+    # An entry that is not finite shows on the diagonal. LAPACK could hang on it.
+    finite = jnp.isfinite(jnp.trace(gram))
+    squares, v = eigh(jnp.where(finite, gram, 0))
     sigma = jnp.where(finite, _roots(squares), jnp.nan)
-    u = matmul(y, Spectrum(None, sigma, v, False).mix)
     error = eps(y.dtype) * (_blur(y, sigma, v, tau) * norm(squares) / tau + 4 * norm(sigma))
-    return (u, sigma, v), error
+    return Spectrum(None, sigma, v, False), error
 
 
 def by_gram(y: Array, rule: Threshold) -> Right:

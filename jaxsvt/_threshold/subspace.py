@@ -24,12 +24,11 @@ from jaxsvt._base.arithmetic import (
     tmatmul,
     unit_of,
 )
-from jaxsvt._base.lapack import orthonormalize, svd
+from jaxsvt._base.lapack import Svd, orthonormalize, svd
 from jaxsvt._base.lowrank import Factored, LowRank, Product
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.tree import Tree, inner, static
 from jaxsvt._threshold.exact import truncate
-from jaxsvt._threshold.gram import rough_svd
 from jaxsvt._threshold.newton import newton
 from jaxsvt._threshold.routes import threshold
 from jaxsvt._threshold.spectrum import Threshold
@@ -116,12 +115,11 @@ def shrink(
     search: Search,
     hard: bool = False,
     most: Array | None = None,
-    rough: bool = False,
+    known: Svd | None = None,
 ) -> tuple[Factored, Search]:
     """Threshold the singular values of `y` at `tau`, keeping no more than `most` if that is given.
 
-    The result's right factor is orthonormal. A `rough` soft thresholding, in an exact room, is
-    several times as fast. It is accurate only to its `search.error`, and has no derivative.
+    The result's right factor is orthonormal. In an exact room, the SVD of `y` may be `known`.
     """
     room = search.room
     if room.newton:
@@ -130,8 +128,7 @@ def shrink(
         core = y.dense()
     else:
         q, core, p = _project(y, search.basis)
-    known, blur = rough_svd(core, tau) if rough else (svd(core), jnp.zeros_like(tau))
-    _, sigma, turn = known
+    _, sigma, turn = known = known or svd(core)
     level = resolvable(tau, sigma[0])
     above = sigma > level
     if most is not None:
@@ -142,7 +139,7 @@ def shrink(
     rank = jnp.sum(keep, dtype=jnp.int32)
     nearest = jnp.append(sigma, jnp.zeros(1, s.dtype))[rank]
     if room.exact:
-        basis, error = turn, blur
+        basis, error = turn, jnp.zeros_like(tau)
     else:
         u, v, basis = matmul(q, u), matmul(p, v), matmul(p, turn)
         # How far a vector moved out of the old subspace bounds its error. The first dropped one

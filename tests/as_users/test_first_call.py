@@ -51,10 +51,10 @@ def test_one_small_problem_compiles_one_descent_and_no_narrow_one():
     assert "21x8xf32" in lowered.as_text() and "f32[21,8]" not in lowered.compile().as_text()
 
 
-def test_haste_is_only_for_an_outermost_call_on_small_arrays(monkeypatch):
+def test_haste_is_only_for_an_outermost_call_and_where_the_user_has_not_chosen(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     a, seen = jax.numpy.ones(8), []
-    assert haste.suits([a], 8) and not haste.suits([a], 7)
-    jax.jit(lambda: seen.append(haste.suits([a], 8)))()
+    assert haste.size([a, a[:2], 1.0]) == 8 and haste.size([a, np.ones(9)]) == np.inf
+    jax.jit(lambda: seen.append(haste.size([a])))()
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
-    assert [*seen, haste.suits([a], 8)] == [False, False]
+    assert [*seen, haste.size([a])] == [np.inf, np.inf]

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxsvt
 from jaxsvt import Status
 from jaxsvt._base.operands import Dense
+from jaxsvt._solvers.steps import splitting
 from jaxsvt._threshold.sweep import leading_subspace
 from tests.spectra import gaussian, reference, with_values
 
@@ -80,6 +81,21 @@ def test_the_scale_of_the_data_and_of_the_weights_does_not_matter():
         found = jaxsvt.solve(problem, size * weight)
         assert found.converged
         assert_allclose(found.x.dense() / size, expected, atol=1e-3)
+
+
+@pytest.mark.long
+def test_the_descent_goes_on_where_the_shortcut_breaks_down(monkeypatch):
+    spectrum, calls = splitting.rough_spectrum, []
+
+    def broken(y, tau):
+        calls.append(y)
+        return spectrum(y * np.nan, tau)
+
+    monkeypatch.setattr(splitting, "rough_spectrum", broken)
+    values, weights = data((601, 31), np.float32)  # A shape that nothing else compiles.
+    found = jaxsvt.solve(jaxsvt.masked(values, weights), 1.0)
+    assert calls and found.converged
+    assert_allclose(found.x.dense(), minimum(values, weights, 1.0), atol=2e-3)
 
 
 @pytest.mark.long

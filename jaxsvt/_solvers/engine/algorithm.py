@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxsvt._base.closure import reattached
 from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import Factored
-from jaxsvt._base.programs import ONCE, jit
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import float_leaves, select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.adjoint import Derivative
+from jaxsvt._solvers.engine.effort import barely
 from jaxsvt._solvers.engine.loop import REHEARSALS
 from jaxsvt._solvers.engine.rooms import move, stepping_room
 from jaxsvt._solvers.engine.solution import Solution, Status
@@ -91,7 +92,7 @@ def _layout(tree: Any) -> Any:
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
-@functools.partial(jit, hasty=ONCE, static_argnames=("algorithm", "room"))
+@functools.partial(jit, hasty=barely, static_argnames=("algorithm", "room"))
 def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earlier: Any) -> Any:
     """The state before the first step. All that judges it is measured on the present data."""
     search, scales = Search.start(problem.shape[1], room, problem.dtype), problem.scales()

@@ -11,13 +11,14 @@ from jax import Array, lax
 from jaxsvt._base.checks import as_array, check_count, concrete, is_traced, parameter
 from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import LowRank, combine, zero_unless
-from jaxsvt._base.programs import ONCE, jit
+from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress, reporting
 from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import all_finite
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.adjoint import Answer, attach
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, earlier_state, start
+from jaxsvt._solvers.engine.effort import barely, once, threads_for
 from jaxsvt._solvers.engine.legs import travel
 from jaxsvt._solvers.engine.loop import (
     ENDLESS,
@@ -34,7 +35,7 @@ from jaxsvt._solvers.engine.solution import Solution, Status
 from jaxsvt._threshold.subspace import decompose
 
 
-@functools.partial(jit, hasty=ONCE)
+@functools.partial(jit, hasty=once)
 def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem, Any]:
     """Flag bad input, and put harmless numbers in its place so that it spreads nowhere."""
     good = all_finite((problem, options, tol)) & (problem.scales().count > 0)
@@ -45,16 +46,19 @@ def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem,
     return ~good, jax.tree.map(harmless, problem), jax.tree.map(harmless, options)
 
 
-@functools.partial(jit, hasty=ONCE, static_argnames=("algorithm", "implicit", "limits"))
+@functools.partial(jit, hasty=barely, static_argnames=("algorithm", "implicit", "limits"))
 def _finish(
     algorithm: Algorithm,
     implicit: bool,
     limits: tuple[int, ...],
     run: Run,
-    inputs: tuple[Any, Any, Array],
+    given: Any,
+    problem: Problem,
+    options: Any,
+    tol: Array,
 ) -> Solution:
-    """`inputs` are the problem and options as given, the same as screened, and `tol`."""
-    state, status, (given, (problem, options), tol) = run.state, run.status, inputs
+    """`given` are the problem and the options before they were screened."""
+    state, status = run.state, run.status
     bad = status == int(Status.BAD_INPUT)
     failed = bad | (status == int(Status.DIVERGED))
     if algorithm.trusted is not None:
@@ -126,16 +130,20 @@ def run(
     if (known := concrete(used)) is not None:
         rooms = [room for room in rooms if room.limit >= known or room.last]
 
-    state = start(algorithm, rooms[-1 if known is None else 0], working, settings, warm)
-    first = begin(state, bad, max_steps, used)
+    room = rooms[-1 if known is None else 0]
+    with threads_for(room, problem, traced):
+        first = begin(start(algorithm, room, working, settings, warm), bad, max_steps, used)
+        concrete(first.state.error)  # Wait for it.
     shortcut = algorithm.shortcut if warm is None else None
     with reporting(progress, total) as report:
 
         def drive(loop: Loop, run: Run) -> Run:
             if traced or unrolled and is_traced((run, working)):
                 return iterate(loop, run, ENDLESS, report, working, tol, max_steps)
-            return in_slices(loop, run, report, working, tol, max_steps)
+            with threads_for(run.state.search.room, problem, traced):
+                return in_slices(loop, run, report, working, tol, max_steps)
 
         current, limits = travel(drive, loop, shortcut, rooms, first, working, traced)
-    solution = _finish(algorithm, not unrolled, limits, current, ((problem, options), clean, tol))
+    given, (problem, options) = (problem, options), clean
+    solution = _finish(algorithm, not unrolled, limits, current, given, problem, options, tol)
     return solution if current.state.search.room.last else solution.replace(_widest=rooms[-1])

@@ -9,30 +9,32 @@ from jax import Array
 
 from jaxsvt._base.checks import concrete
 from jaxsvt._base.loops import alike
-from jaxsvt._base.programs import ONCE, jit
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.algorithm import Shortcut
+from jaxsvt._solvers.engine.effort import once
 from jaxsvt._solvers.engine.loop import GROWING, RUNNING, Loop, Run, enter
 from jaxsvt._solvers.engine.rooms import is_wide, move
+from jaxsvt._solvers.engine.solution import Status
 from jaxsvt._threshold.subspace import Room
 
 Drive = Callable[[Loop, Run], Run]
 
 
-@functools.partial(jit, hasty=ONCE, static_argnames="shortcut")
+@functools.partial(jit, hasty=once, static_argnames="shortcut")
 def _takes(shortcut: Shortcut, run: Run) -> Array:
     return (run.status < 0) & shortcut.suits(run.state)
 
 
-@functools.partial(jit, hasty=ONCE, static_argnames=("shortcut", "room"))
+@functools.partial(jit, hasty=once, static_argnames=("shortcut", "room"))
 def _leave(shortcut: Shortcut, room: Room, run: Run, takes: Array, problem: Problem) -> Run:
     state = shortcut.start(move(run.state, room), problem)
     status = jnp.where(takes, jnp.int32(RUNNING), jnp.int32(GROWING))
     return alike(run._replace(state=state, status=status, cuts=0 * run.cuts))
 
 
-@functools.partial(jit, hasty=ONCE, static_argnames=("shortcut", "rooms", "floor"))
+@functools.partial(jit, hasty=once, static_argnames=("shortcut", "rooms", "floor"))
 def _rejoin(
     shortcut: Shortcut, rooms: tuple[Room, ...], floor: int, runs: Any, problem: Problem
 ) -> Run:
@@ -43,7 +45,8 @@ def _rejoin(
     used = limits[jnp.sum(state.search.rank >= limits[:-1], dtype=jnp.int32)]
     state = state.replace(search=state.search.replace(used=used, cut=jnp.array(False)))
     after, before = after._replace(state=state, cuts=0 * after.cuts), move(before, rooms[-1])
-    # What did not take it goes on where it would have.
+    # What did not take it, or broke down in it, goes on where it would have.
+    takes &= after.status != int(Status.DIVERGED)
     state, waits = before.state, before.status < 0
     search = state.search.replace(used=jnp.where(waits, jnp.int32(floor + 1), state.search.used))
     state = state.replace(search=search, error=jnp.where(waits, jnp.inf, state.error))
@@ -78,7 +81,8 @@ def travel(
             if known(takes) is None or known(takes):
                 whole = rooms[-1]._replace(width=min(problem.shape), exact=True, last=False)
                 after = drive(
-                    Loop(shortcut.step, 1), _leave(shortcut, whole, before, takes, problem)
+                    Loop(shortcut.step, 1, reverts=False),
+                    _leave(shortcut, whole, before, takes, problem),
                 )
                 first = _rejoin(
                     shortcut, tuple(rooms[index:]), floor, (before, takes, after), problem

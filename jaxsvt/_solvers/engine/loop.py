@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from jaxsvt._base.checks import concrete
 from jaxsvt._base.loops import alike, while_loop
-from jaxsvt._base.programs import LOOP, ONCE, jit
+from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Report
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.batching import in_chunks, worst
+from jaxsvt._solvers.engine.effort import looped, once
 from jaxsvt._solvers.engine.rooms import move
 from jaxsvt._solvers.engine.solution import Status
 from jaxsvt._threshold.subspace import Room
@@ -45,6 +46,7 @@ class Loop(NamedTuple):
     bound: int | None = None  # A bound on the steps, if reverse mode has to pass through them.
     lingers: Callable[[Any, Problem, Array], Array] | None = None  # See `Algorithm`.
     rehearsals: int = 0  # Steps that only warm up the new columns of a wider room.
+    reverts: bool = True  # Whether the state is kept from before a step that is not taken.
 
 
 class Run(NamedTuple):
@@ -56,7 +58,7 @@ class Run(NamedTuple):
     passed: Array  # The step at which the error first fell below `tol`, or zero.
 
 
-@functools.partial(jit, hasty=ONCE)
+@functools.partial(jit, hasty=once)
 def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
     """The run before its first step. `used` is the limit of the room that a warm start is from."""
     status = jnp.where(max_steps > 0, RUNNING, int(Status.MAX_STEPS))
@@ -66,7 +68,7 @@ def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
     return alike(Run(state, status, zero, zero, zero, zero))
 
 
-@functools.partial(jit, hasty=ONCE, static_argnames=("room", "floor", "rehearsals"))
+@functools.partial(jit, hasty=once, static_argnames=("room", "floor", "rehearsals"))
 def enter(room: Room, floor: int, rehearsals: int, first: Run, before: Run | None) -> Run:
     """The run as it enters a room; `floor` is the limit of the room before."""
     first = move(first, room)
@@ -121,8 +123,9 @@ def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Arra
     for happened, code in reversed(outcomes):
         status = jnp.where(happened, jnp.int32(code), status)
 
-    state = select(taken, new, old).replace(search=select(sound, new.search, old.search))
-    return Run(state, status, steps, cuts, jnp.maximum(run.rehearsals - 1, 0), passed)
+    if loop.reverts:
+        new = select(taken, new, old).replace(search=select(sound, new.search, old.search))
+    return Run(new, status, steps, cuts, jnp.maximum(run.rehearsals - 1, 0), passed)
 
 
 def _while(loop: Loop, run: Run, until: Array, report: Report | None, *inputs: Any) -> Run:
@@ -153,7 +156,7 @@ def _scan(loop: Loop, bound: int, run: Run, _: Array, __: Any, *inputs: Any) -> 
     return repeat(repeat(step))(alike(run))
 
 
-@functools.partial(jit, hasty=LOOP, static_argnames="loop")
+@functools.partial(jit, hasty=looped, static_argnames="loop")
 def iterate(
     loop: Loop,
     run: Run,

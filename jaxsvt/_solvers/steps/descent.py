@@ -50,6 +50,15 @@ class SolveState(Penalised):
         most = self.scales.size * jnp.sqrt(self.scales.peak) * self.residual
         return jnp.maximum(jnp.minimum(self.mu, most), least_penalty(self.scales))
 
+    def whole(self, s: Array) -> Array:
+        """The norm of the penalty's gradient, at a matrix with these singular values."""
+        return self.level * jnp.sqrt(jnp.maximum(jnp.sum(s > 0, dtype=s.dtype), 1))
+
+    def yardstick(self, s: Array) -> Array:
+        """What an error is a share of: `whole`, or the pull of all of that matrix if it is less."""
+        pull = self.scales.norm(s) * self.scales.mean
+        return jnp.minimum(self.whole(s), jnp.where(pull > 0, pull, jnp.inf))
+
 
 def _sweeps(room: Room, problem: Problem) -> bool:
     """Whether a subspace that is in doubt is found outright, and not by more power steps."""
@@ -58,10 +67,8 @@ def _sweeps(room: Room, problem: Problem) -> bool:
 
 def _descend(state: SolveState, problem: Problem) -> Fit:
     """The first half of a step. The slope of the result is a share of the penalty's own."""
-    scales, x, unit = state.scales, state.x, state.scales.unit
-    rank = jnp.maximum(x.rank, 1).astype(unit.dtype)
-    whole = state.level * jnp.sqrt(rank) / unit
-    size = jnp.where(x.rank > 0, scales.norm(x.s) * scales.mean / unit, whole)
+    x, unit = state.x, state.scales.unit
+    whole = state.whole(x.s) / unit
     share = jnp.where(state.mu <= state.mu_final, 0.5 * state.tol, 0.03)
     # While components are still arriving, a rough descent is enough. The last one must not stop
     # early: the SVD between two descents blurs what the first has gained.
@@ -71,7 +78,7 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
     if not room.last:
         steps = jnp.where(state.search.cut, 10, steps)
     stop = Stop(
-        jnp.maximum(share * jnp.minimum(whole, size), 8 * eps(unit.dtype) * whole),
+        jnp.maximum(share * state.yardstick(x.s) / unit, 8 * eps(unit.dtype) * whole),
         jnp.where(state.lowered, 1e-2, 0).astype(unit.dtype),
         jnp.where(state.error < state.tol, 0, steps).astype(jnp.int32),
     )
