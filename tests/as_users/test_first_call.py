@@ -42,13 +42,17 @@ def test_a_second_process_compiles_nothing_with_the_cache_on_disk(tmp_path):
     assert compiled > 5 and hits >= compiled and misses == 0
 
 
-def test_one_small_problem_compiles_one_descent_and_no_narrow_one():
-    def layer(values):
-        return jaxsvt.solve(jaxsvt.masked(values), 1.0).x.dense()
+def test_one_small_problem_compiles_no_narrow_derivative_and_a_batch_does():
+    def slope(values):
+        return jax.grad(lambda v: jaxsvt.solve(jaxsvt.masked(v), 1.0).x.dense().sum())(values)
+
+    def narrow(fn, values, shape):
+        lines = jax.jit(fn).lower(values).compile().as_text().splitlines()
+        return any(shape in line and "transpose(jvp" in line for line in lines)
 
     values = np.float32(gaps(low_rank((21, 17), 2), 0.6))
-    lowered = jax.jit(layer).lower(values)
-    assert "21x8xf32" in lowered.as_text() and "f32[21,8]" not in lowered.compile().as_text()
+    assert not narrow(slope, values, "f32[21,8]")
+    assert narrow(jax.vmap(slope), np.stack([values] * 2), "f32[2,21,8]")
 
 
 def test_haste_is_only_for_an_outermost_call_and_where_the_user_has_not_chosen(monkeypatch):

@@ -8,8 +8,11 @@ from jax import Array, lax
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._problems import Problem
+from jaxsvt._solvers.engine.batching import in_a_batch
 from jaxsvt._solvers.engine.narrowing import narrowly
 from jaxsvt._solvers.engine.offsets import Offsets
+
+_SMALL = 2**12  # For one such problem a narrow copy saves 2 ms, and takes 3 s to compile.
 
 
 class Answer(NamedTuple):
@@ -32,6 +35,8 @@ def attach(derivative: Derivative, limits: tuple[int, ...], answer: Answer, *inp
         def derive(narrow: Answer) -> Answer:
             return derivative(narrow, state, problem, options, tol)
 
-        return narrowly(derive, answer, answer.x.rank, limits, state.search.room, problem.storage)
+        rank = answer.x.rank
+        gains = problem.storage > _SMALL or in_a_batch(rank)
+        return narrowly(derive, answer, rank, limits, state.search.room, gains)
 
     return differentiate_as(smooth)(lambda answer, *_: answer)(answer, *inputs)

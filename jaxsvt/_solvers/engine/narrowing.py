@@ -10,13 +10,12 @@ from jax import Array, lax
 
 from jaxsvt._base.lowrank import Factored, zero_unless
 from jaxsvt._base.tree import select
-from jaxsvt._solvers.engine.batching import in_a_batch, worst
+from jaxsvt._solvers.engine.batching import worst
 from jaxsvt._solvers.engine.rooms import with_columns
 from jaxsvt._threshold.subspace import Room
 
 T = TypeVar("T")
 NARROW = 8
-_SMALL = 2**12
 
 
 def is_roomy(room: Room) -> bool:
@@ -42,9 +41,12 @@ def choose(index: Array, options: Sequence[Callable[[T], T]], tree: T, free: Any
 
 
 def narrowly(
-    fn: Callable[[T], T], tree: T, rank: Array, limits: Sequence[int], room: Room, storage: int
+    fn: Callable[[T], T], tree: T, rank: Array, limits: Sequence[int], room: Room, gains: Any = True
 ) -> T:
-    """`fn(tree)`, with the factors in `tree` cut to the least of the `limits` that holds `rank`."""
+    """`fn(tree)`, with the factors in `tree` cut to the least of the `limits` that holds `rank`.
+
+    A roomy room gets a narrow limit too. That is compiled only where it `gains` enough.
+    """
 
     def within(limit: int, tree: T) -> T:
         found = fn(_each(lambda x: with_columns(x, limit), tree))
@@ -52,9 +54,8 @@ def narrowly(
 
     free: Any = True
     if len(limits) == 1 and is_roomy(room):
-        # One small problem would gain too little for a second copy of `fn` to be worth compiling.
         narrow = NARROW if limits[0] <= 8 * NARROW else limits[0] // 3
-        limits, free = (narrow, *limits), storage > _SMALL or in_a_batch(rank)
+        limits, free = (narrow, *limits), gains
     index = jnp.sum(rank > jnp.array(limits[:-1], jnp.int32), dtype=jnp.int32)
     return choose(index, [functools.partial(within, limit) for limit in limits], tree, free)
 

@@ -86,12 +86,7 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
     offsets = scale(1 / unit, state.model.centred(problem, state.offsets))
     start = Fit(Product(*balanced(x, unit)), offsets, data.b, mu)
     z, offsets, residual, slope = narrowly(
-        lambda fit: refine(fit, data, state.model, mu, stop),
-        start,
-        x.rank,
-        [len(x.s)],
-        room,
-        problem.storage,
+        lambda fit: refine(fit, data, state.model, mu, stop), start, x.rank, [len(x.s)], room
     )
     z = Product(z.left * unit, z.right)
     return Fit(z, scale(unit, offsets), residual * unit, divide(slope, whole))

@@ -13,6 +13,7 @@ from jaxsvt._base.lowrank import Product
 from jaxsvt._base.tree import add_scaled, inner, scale
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.penalised import Unknowns, factored_gradient
+from jaxsvt._solvers.engine.batching import worst
 from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
 
 
@@ -71,6 +72,9 @@ def refine(start: Fit, problem: Problem, model: OffsetModel, mu: Array, stop: St
     down, across = (divide(jnp.sign(s), side[:, None] * s + mu) for side in problem.coverage())
     even_out = model.preconditioner(problem)
 
+    def going(c: _Descent) -> Array:
+        return (c.steepness > c.enough) & (c.taken <= stop.steps)
+
     def step(c: _Descent) -> _Descent:
         (left, right, _), (dl, dr, shift) = c.unknowns, c.direction
         linear = model.observe(problem, Product(dl, right), shift) + problem.apply(
@@ -84,6 +88,8 @@ def refine(start: Fit, problem: Problem, model: OffsetModel, mu: Array, stop: St
             inner(linear, square),
             inner(square, square) / 2,
         )
+        # In a batch, standing still costs less than `vmap`'s choice between two whole states.
+        t = jnp.where(going(c), t, 0)
         moved = add_scaled(c.unknowns, t, c.direction)
         return turn(c._replace(unknowns=moved, residual=c.residual - t * (linear + t * square)))
 
@@ -105,6 +111,6 @@ def refine(start: Fit, problem: Problem, model: OffsetModel, mu: Array, stop: St
     # The first step has no direction and only turns, so that `turn` is compiled once.
     sizes = 0 * mu, 0 * mu + jnp.inf, jnp.square(stop.slope), jnp.int32(0)
     first = _Descent(unknowns, residual, zeros, zeros, *sizes)
-    last = while_loop(lambda c: (c.steepness > c.enough) & (c.taken <= stop.steps), step, first)
+    last = while_loop(lambda c: worst(going(c)), step, first)
     left, right, offsets = last.unknowns
     return Fit(Product(left, right), offsets, last.residual, jnp.sqrt(last.steepness))
