@@ -1,6 +1,6 @@
 """`complete` on large noiseless problems, side by side with cmfrec's compiled ALS.
 
-    OPENBLAS_NUM_THREADS=1 python -m benchmarks.large
+    python -m benchmarks.large
 
 Both start from the same SciPy COO matrix, so our times include reading and packing it. cmfrec is
 told the true rank. We compute in float32, JAX's default; it gets float64.
@@ -47,7 +47,9 @@ def peer(matrix: Any, rank: int, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
         precompute_for_predictions=False,
         nthreads=os.cpu_count(),
         verbose=False,
-    ).fit(matrix)
+    )
+    with threadpool_limits(1, "blas"):  # Its own threads each call BLAS.
+        model.fit(matrix)
     return model.A_, model.B_
 
 
@@ -89,8 +91,7 @@ def main() -> None:
 
     header = ["problem", "cmfrec sweeps", "its error", "its s", "rank given, s", "rank found, s"]
     header += ["our error", "ratio, given", "ratio, found", "compilation, s"]
-    with threadpool_limits(1, "blas"):
-        table("`complete` against cmfrec", header, rows())
+    table("`complete` against cmfrec", header, rows())
 
 
 if __name__ == "__main__":
