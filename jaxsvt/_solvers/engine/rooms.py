@@ -59,6 +59,11 @@ def plan(problem: Problem, max_rank: int | None, method: str, traced: bool) -> l
     return [*(_room(problem, w - max(2, w // 10), w, False, method) for w in widths), top]
 
 
+def following(room: Room) -> Room:
+    """About the room that `plan` puts after this one."""
+    return room._replace(width=max(64, 2 * room.width))
+
+
 def is_wide(room: Room, problem: Problem) -> bool:
     """Whether the matrix is large, and its whole spectrum costs only a few power steps here."""
     m, n = problem.shape

@@ -20,7 +20,7 @@ from jaxsvt._solvers.engine.batching import worst
 from jaxsvt._solvers.engine.guard import Guard, by_strain
 from jaxsvt._solvers.engine.narrowing import NARROW, is_roomy, narrowly
 from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
-from jaxsvt._solvers.engine.rooms import is_wide
+from jaxsvt._solvers.engine.rooms import following, is_wide
 from jaxsvt._solvers.steps.continuation import Penalised, least_penalty, next_stage, overall
 from jaxsvt._solvers.steps.factored import Fit, Stop, refine
 from jaxsvt._solvers.steps.proximal import Step, optimality, proximal_step
@@ -75,7 +75,9 @@ def _descend(state: SolveState, problem: Problem) -> Fit:
     room, steps = state.search.room, jnp.where(state.error < 1e-2, 400, 60)
     if _sweeps(room, problem):  # A thresholding is then exact, and costs only a few of these steps.
         steps = jnp.where(state.error < 1e-2, steps, jnp.where(state.lowered, 10, 25))
-    if not room.last:
+    # A whole descent removes components that are only sampling error, and so spares a wider room.
+    # Where the shortcut comes next, it would cost more than it spares.
+    if not room.last and problem.is_whole and is_wide(following(room), problem):
         steps = jnp.where(state.search.cut, 10, steps)
     stop = Stop(
         jnp.maximum(share * state.yardstick(x.s) / unit, 8 * eps(unit.dtype) * whole),
