@@ -85,6 +85,16 @@ def unit_of(a: Array) -> Array:
     return lax.bitcast_convert_type((exponent + 1) << info.nmant, largest.dtype)
 
 
+def rough_argmax(a: Array) -> Array:
+    """Where a short vector has its largest positive entry, or zero. Near ties go to the first.
+
+    The place rides in the last bits of the value, as XLA vectorises a maximum but not `argmax`.
+    """
+    last = 2 ** (len(a) - 1).bit_length() - 1
+    bits = lax.bitcast_convert_type(jnp.where(a > 0, a, 0), f"int{jnp.finfo(a.dtype).bits}")
+    return ~jnp.max((bits | last) - jnp.arange(len(a), dtype=bits.dtype)) & last
+
+
 def norm(a: Array, unit: Array | None = None) -> Array:
     """The Frobenius norm, without overflow and with derivative zero at zero."""
     unit = unit_of(a) if unit is None else unit

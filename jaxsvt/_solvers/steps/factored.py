@@ -7,7 +7,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, squared
+from jaxsvt._base.arithmetic import divide, rough_argmax, squared
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import Product
 from jaxsvt._base.tree import add_scaled, inner, scale
@@ -49,8 +49,7 @@ def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
     def value(t: Array) -> Array:
         return t * (c1 + t * (c2 + t * (c3 + t * c4)))
 
-    values = value(jnp.asarray(2 ** (np.arange(48) / 2 - 15), c1.dtype))
-    best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
+    best = rough_argmax(-value(jnp.asarray(2 ** (np.arange(48) / 2 - 15), c1.dtype)))
     t = jnp.exp2(best.astype(c1.dtype) / 2 - 15)
     for _ in range(2):
         slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
