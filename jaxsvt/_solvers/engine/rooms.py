@@ -48,10 +48,17 @@ def stepping_room(problem: Problem, max_rank: int | None, method: str) -> Room:
     return largest_room(problem, max_rank, method)
 
 
+def _wider(width: int) -> int:
+    return max(64, 2 * width)
+
+
 def plan(problem: Problem, max_rank: int | None, method: str, traced: bool) -> list[Room]:
     """The rooms in order. Under a trace all are compiled, needed or not, so there are few."""
     top = largest_room(problem, max_rank, method)
-    widths = [w for w in (16, *(64 << i for i in range(16))) if 3 * w <= 2 * top.width]
+    widths, width = [], 16
+    while 3 * width <= 2 * top.width:
+        widths.append(width)
+        width = _wider(width)
     if _is_small(problem):
         widths = []
     elif traced:
@@ -61,7 +68,7 @@ def plan(problem: Problem, max_rank: int | None, method: str, traced: bool) -> l
 
 def following(room: Room) -> Room:
     """About the room that `plan` puts after this one."""
-    return room._replace(width=max(64, 2 * room.width))
+    return room._replace(width=_wider(room.width))
 
 
 def is_wide(room: Room, problem: Problem) -> bool:
