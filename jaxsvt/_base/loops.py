@@ -12,7 +12,7 @@ import jax
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jaxsvt._base.programs import staging
+from jaxsvt._base.programs import on_explicit_mesh, staging
 
 T = TypeVar("T")
 
@@ -41,13 +41,9 @@ def on_mesh_of(array: Any, tracing: bool = False) -> AbstractContextManager[Any]
 
     `vmap` can give a value such a batch axis only if its type names the mesh.
     """
-    if not isinstance(array, jax.Array):
+    if not isinstance(array, jax.Array) or not jax.typeof(array).sharding.mesh.explicit_axes:
         return nullcontext()
-    mesh = jax.typeof(array).sharding.mesh
-    unset = mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty
-    return (
-        jax.sharding.use_abstract_mesh(mesh) if unset and (tracing or staging()) else nullcontext()
-    )
+    return on_explicit_mesh(array) if tracing or staging() else nullcontext()
 
 
 def placed(tree: T) -> T:

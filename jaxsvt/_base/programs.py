@@ -5,6 +5,7 @@ import importlib
 import os
 from collections import deque
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
@@ -80,6 +81,18 @@ def staging() -> bool:
     return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
+def on_explicit_mesh(tree: Any) -> AbstractContextManager[Any]:
+    """Trace on the mesh of these arrays, if it has explicit axes and the user has set none.
+
+    From JAX 0.12 on, `zeros_like` and its kin keep the sharding of a tracer only under a mesh.
+    """
+    if jax.sharding.get_abstract_mesh().empty:
+        for array in (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array)):
+            if (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
+                return jax.sharding.use_abstract_mesh(mesh)
+    return nullcontext()
+
+
 def _any_complex(tree: Any) -> bool:
     dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(tree))
     return any(getattr(dtype, "kind", None) == "c" for dtype in dtypes)
@@ -113,7 +126,8 @@ def jit(fn: F, hasty: Callable[[Any], haste.Haste | None] | None = None, **keywo
             _LEDGER.enter(hash((fn, *shapes)))
         outer = _NESTED.set(True)
         try:
-            return fn(*args, **kwargs)
+            with on_explicit_mesh((args, kwargs)):
+                return fn(*args, **kwargs)
         finally:
             _NESTED.reset(outer)
 
