@@ -1,7 +1,7 @@
 """What `test_sharding.py` runs in other processes, and the problem that both sides solve.
 
-python -m tests.sharded OUTPUT              on four simulated devices
-python -m tests.sharded OUTPUT PORT INDEX   as one of two processes, with two devices each
+python -m tests.sharded OUTPUT CASES                         on four simulated devices
+python -m tests.sharded OUTPUT in_two_processes PORT INDEX   with two devices each
 """
 
 import functools
@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxsvt
+from tests.manual import examples
 
 SHAPE = (96, 72)
 SOLVERS = {
@@ -108,6 +109,39 @@ def scattered(rows, cols, values):
     return matrix
 
 
+def first_steps(problem):
+    """Entries after a few steps outside `jit`, of each method that starts from zeros like `b`."""
+    solvers = jaxsvt.svt, jaxsvt.alm, jaxsvt.rpca, jaxsvt.bregman
+    found = {solver.__name__: solver(problem, max_rank=4, max_steps=3) for solver in solvers}
+    first = jaxsvt.alm_step(jaxsvt.alm_init(problem, max_rank=4), problem)
+    found["steps"] = jaxsvt.alm_step(first, problem)
+    return {name: np.asarray(result.x.dense()) for name, result in found.items()}
+
+
+def outside_jit():
+    """With explicit axes, and no `jax.set_mesh`."""
+    (values, mask), mesh = table(), jax.make_mesh((4,), ("rows",), (AxisType.Explicit,))
+    split = jax.device_put((values, mask), NamedSharding(mesh, PartitionSpec("rows")))
+    problem = jaxsvt.entries(*np.nonzero(mask), values[mask], SHAPE, mesh=mesh)
+    solution = jaxsvt.alm(problem, max_rank=4, max_steps=3)
+    return dict(
+        dense=first_steps(jaxsvt.masked(*split)),
+        sparse=dict(alm=solution.x.dense(), held=held(solution.state.y)),
+    )
+
+
+def the_manual():
+    """What each example in `docs/scaling.md` leaves behind, in 32-bit mode."""
+    names, found = {}, {}
+    with jax.enable_x64(False):
+        for index, example in enumerate(examples("scaling.md")):
+            exec(example, names)
+            found[index] = dict(filled=names["filled"])
+        arrays = "values", "mask", "table", "known", "gradient", "in_values"
+        found["last"] = {k: names[k] for k in arrays} | dict(svt=names["solution"].x.dense())
+    return found
+
+
 def in_two_processes(index):
     """Each process sees half of the rows, and returns the gradient in that half."""
     (values, mask), found, half = table(), {}, SHAPE[0] // 2
@@ -133,7 +167,7 @@ def in_two_processes(index):
     return found
 
 
-def main(output, port=None, index=None):
+def main(output, cases, port=None, index=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)  # Compiling is all the cost here.
     jax.config.update("jax_platforms", "cpu")
@@ -141,7 +175,7 @@ def main(output, port=None, index=None):
     if port is not None:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
-    found = on_four_devices() if port is None else in_two_processes(int(index))
+    found = globals()[cases](*([] if port is None else [int(index)]))
     np.savez(output, **{f"{case}/{k}": v for case in found for k, v in found[case].items()})
 
 
