@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsvt
-from tests.reference import SOLVERS, soft
+from tests.reference import SOLVERS, error, low_rank, soft
 
 seeds = st.integers(0, 2**32 - 1)
 scales = st.sampled_from([1.0, 1e-8, 1e8, 3e-3, 77.0])
@@ -149,29 +149,64 @@ def test_a_fit_converges_and_meets_the_optimality_conditions(name, shape, dtype,
     assert abs(np.vdot(subgradient, x) - norm(x, "nuc")) <= slack * norm(x, "nuc")
 
 
-@pytest.mark.parametrize("name", ["svt", "bregman", "alm", "asvt", "fpca"])
-def test_a_converged_recovery_is_feasible_and_has_a_multiplier(name):
-    outcomes = []
+def finished(solver, problem):
+    """A convex solver's answer, resumed if its default `max_steps` were too few.
 
-    # Noisy data have no low rank, which is all that the last two look for.
-    @given(data=problems((6, 6), exact=name in ("asvt", "fpca")))
-    def check(data):
-        solution = SOLVERS[name](data.masked(), max_steps=3000)
-        assert solution.status in (jaxsvt.Status.CONVERGED, jaxsvt.Status.MAX_STEPS)
-        outcomes.append(bool(solution.converged))
-        if not solution.converged:
-            return
-        x, root = np.asarray(solution.x.dense()), data.weights**0.5
-        state = jax.device_get(solution.state)
-        assert norm(root * (data.values - x)) <= 1.01e-6 * data.size()
-        if name == "svt":
-            assert norm(soft(root * state.y, state.tau) - x) <= 1e-2 * norm(x)
-        elif name in ("bregman", "alm"):
-            y = root * (state.y if name == "alm" else state.shift)
-            assert np.vdot(y, x) / norm(y, 2) >= (1 - 1e-5) * norm(x, "nuc")
+    About one of these problems in a hundred is nearly degenerate: the answer has a singular value
+    near zero, or the multiplier has a spare one near one. A first-order method then needs up to
+    100,000 steps for its last digits, and must already have the first ones when it stops.
+    """
+    first = solver(problem)
+    if first.converged:
+        return first
+    assert first.status == jaxsvt.Status.MAX_STEPS and first.residual < 1e-3
+    solution = solver(problem, init=first, max_steps=2_000_000)
+    assert solution.converged
+    assert abs(first.x.s.sum() - solution.x.s.sum()) <= 1e-3 * solution.x.s.sum()
+    return solution
 
-    check()
-    assert np.mean(outcomes) >= 0.6
+
+@pytest.mark.parametrize("name", ["svt", "bregman", "alm"])
+@given(data=problems((6, 6)))
+def test_a_convex_recovery_converges_is_feasible_and_has_a_multiplier(name, data):
+    solution, root = finished(SOLVERS[name], data.masked()), data.weights**0.5
+    x, state = np.asarray(solution.x.dense()), jax.device_get(solution.state)
+    assert norm(root * (data.values - x)) <= 1.01e-6 * data.size()
+    if name == "svt":
+        assert norm(soft(root * state.y, state.tau) - x) <= 1e-2 * norm(x)
+    else:
+        y = root * (state.y if name == "alm" else state.shift)
+        assert np.vdot(y, x) / norm(y, 2) >= (1 - 1e-5) * norm(x, "nuc")
+
+
+# Noisy data have no low rank, which is all that these two look for.
+@pytest.mark.parametrize("name", ["asvt", "fpca"])
+@given(data=problems((6, 6), exact=True))
+def test_a_search_for_a_low_rank_converges_and_is_feasible(name, data):
+    solution = SOLVERS[name](data.masked())
+    assert solution.converged
+    assert norm(data.weights**0.5 * (data.values - solution.x.dense())) <= 1.01e-6 * data.size()
+
+
+def seeded(rank, noise, share):
+    """A hundred independent problems. Hypothesis repeats its own, so they give no rate."""
+    for seed in range(100):
+        rng = np.random.default_rng([1, seed])
+        values = low_rank((6, 6), rank, seed) + noise * rng.standard_normal((6, 6))
+        yield Data(values, (rng.random((6, 6)) < share) * 10 ** rng.random((6, 6)), 0.0)
+
+
+@pytest.mark.parametrize("name", ["svt", "bregman", "alm", "rpca"])
+def test_the_default_steps_are_enough_for_nearly_all_problems(name):
+    solutions = [getattr(jaxsvt, name)(data.masked()) for data in seeded(2, 1.0, 0.7)]
+    assert sum(bool(solution.converged) for solution in solutions) >= 99
+
+
+@pytest.mark.parametrize("name", ["asvt", "fpca"])
+def test_a_search_for_a_low_rank_nearly_always_finds_the_matrix(name):
+    """On so few entries, a fit of rank two or three can come first."""
+    errors = [error(SOLVERS[name](data.masked()), data.values) for data in seeded(1, 0.0, 0.85)]
+    assert np.sum(np.less(errors, 1e-3)) >= 97
 
 
 @given(data=problems((6, 6), lowest=0.01), share=st.floats(0.02, 2))
@@ -187,20 +222,9 @@ def test_a_huber_fit_meets_the_optimality_conditions(data, share):
     assert abs(np.vdot(subgradient, x) - norm(x, "nuc")) <= 1e-6 * norm(x, "nuc")
 
 
-def test_a_converged_split_has_a_multiplier_that_closes_the_gap():
-    outcomes = []
-
-    @given(data=problems((6, 6)), lam=st.floats(0.05, 2))
-    def check(data, lam):
-        solution, root = jaxsvt.rpca(data.masked(), lam=lam), data.weights**0.5
-        outcomes.append(bool(solution.converged))
-        if solution.converged:
-            x, y = (
-                np.asarray(solution.x.dense()),
-                np.clip(solution.state.y, -lam * root, lam * root),
-            )
-            primal = norm(x, "nuc") + lam * np.abs(root * (data.values - x)).sum()
-            assert np.vdot(y, data.values) / max(norm(y, 2), 1) >= (1 - 1e-5) * primal
-
-    check()
-    assert np.mean(outcomes) >= 0.9
+@given(data=problems((6, 6)), lam=st.floats(0.05, 2))
+def test_a_split_converges_and_has_a_multiplier_that_closes_the_gap(data, lam):
+    solution, root = finished(partial(jaxsvt.rpca, lam=lam), data.masked()), data.weights**0.5
+    x, y = np.asarray(solution.x.dense()), np.clip(solution.state.y, -lam * root, lam * root)
+    primal = norm(x, "nuc") + lam * np.abs(root * (data.values - x)).sum()
+    assert np.vdot(y, data.values) / max(norm(y, 2), 1) >= (1 - 1e-5) * primal

@@ -109,8 +109,8 @@ def test_second_derivatives_match_finite_differences():
     np.testing.assert_allclose(both(1.0)[1], (both(1.0001)[0] - both(0.9999)[0]) / 2e-4, 1e-4)
 
 
-@pytest.mark.parametrize("level", [-3, 9])
-def test_poisson_finds_its_own_step_in_float32_on_the_subspace_path(level):
+@pytest.mark.parametrize(("level", "slack"), [(-3, 1e-3), (9, 1e-2)])
+def test_poisson_finds_its_own_step_in_float32_on_the_subspace_path(level, slack):
     rng = np.random.default_rng(0)
     counts = np.float32(rng.poisson(np.exp(level + low_rank((90, 70), 2) / 3)))
     seen = rng.random(counts.shape) < 0.6
@@ -120,7 +120,8 @@ def test_poisson_finds_its_own_step_in_float32_on_the_subspace_path(level):
     low = np.asarray(found.state.x.dense())
     assert found.converged and np.linalg.norm(pull, 2) < 1.01
     assert np.vdot(pull, low) == pytest.approx(np.linalg.norm(low, "nuc"), 1e-2)
-    assert level < 0 or np.abs(pull.sum(1)).max() < 1e-2
+    # The offsets are free, so the gradient sums to zero in each row and each longer column.
+    assert np.abs(pull.sum(1)).max() < slack and np.abs(pull.sum(0)).max() < 2 * slack
 
 
 def test_a_huber_loss_that_never_bends_is_the_square_in_float32():
