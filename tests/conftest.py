@@ -3,10 +3,13 @@
 Most tests run in 64-bit mode, where finite differences are sharp, and without XLA's optimiser,
 which takes far longer than their small problems do. Those in `as_users/` run in 32-bit mode, and
 `make test` gives them a process of their own in which XLA is left as it is.
+
+A run compiles each program once: its workers and their subprocesses share JAX's cache on disk.
 """
 
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 
 # OpenBLAS reads this once, as it loads. Its idle threads spin and would starve XLA's.
@@ -17,7 +20,11 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",  # The other cores have workers of their own.
+]
 if version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 
@@ -38,7 +45,22 @@ def pytest_addoption(parser):
     parser.addoption("--cases", type=int, default=40, help="of the seeded test of gradients")
 
 
+def share_compiled_code(config):
+    """In a directory that lasts for this run, unless the environment names one.
+
+    JAX writes without a lock. One who reads half an entry warns, and compiles it again.
+    """
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        directory = tempfile.TemporaryDirectory(prefix="jaxsvt-")
+        config.add_cleanup(directory.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = directory.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 def pytest_configure(config):
+    share_compiled_code(config)
     if not config.getoption("--optimised"):
         os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
     jax.config.update("jax_enable_x64", True)
@@ -57,7 +79,7 @@ def release_compiled_code():
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """A list that grows with each compilation. What other tests compiled evicts nothing."""
+    """A list that grows with each program compiled or read from disk. None is evicted."""
     events = []
 
     def listen(name, *_, **__):

@@ -98,11 +98,11 @@ def shapes():
         return len(Path("/proc/self/maps").read_text().splitlines())
 
     counts = []
-    for k in range(400):
+    for k in range(240):  # Programs are first dropped in the first half.
         y = rng.normal(size=(3 + k // 20, 3 + k % 20)).astype("f")
         np.testing.assert_allclose(threshold(jax.device_put(y)), shrunk(y, 1), atol=1e-4)
         counts.append(mappings())
-    assert max(counts[200:]) - max(counts[:200]) < (counts[100] - counts[0]) / 2
+    assert max(counts[120:]) - max(counts[:120]) < (counts[60] - counts[0]) / 2
 
 
 if __name__ == "__main__":

@@ -11,12 +11,12 @@ import pytest
 
 import jaxsvt
 from jaxsvt._base import haste
+from tests.manual import examples
 from tests.reference import gaps, low_rank
 
 PROGRAM = """
 import sys, jax, numpy as np, jaxsvt
-jax.config.update("jax_compilation_cache_dir", sys.argv[1])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+exec(sys.argv[1])
 events = []
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name.rsplit("/", 1)[1]))
 rng = np.random.default_rng(int(sys.argv[2]))
@@ -32,9 +32,12 @@ print(events.count("cache_hits"), events.count("cache_misses"))
 
 @pytest.mark.long
 def test_a_second_process_compiles_nothing_with_the_cache_on_disk(tmp_path):
+    setting = examples("scaling.md", "py")[-1].replace('"/path/to/cache"', repr(str(tmp_path)))
+
     def run(seed):
-        command = [sys.executable, "-c", PROGRAM, tmp_path, seed]
-        environment = os.environ | {"PYTHONHASHSEED": seed}
+        command = [sys.executable, "-c", PROGRAM, setting, seed]
+        environment = {k: v for k, v in os.environ.items() if "_CACHE_" not in k}
+        environment["PYTHONHASHSEED"] = seed
         out = subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment)
         return [*map(int, out.split())]
 

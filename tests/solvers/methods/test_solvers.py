@@ -170,9 +170,12 @@ def test_fpca_recovers_beyond_the_convex_methods():
     assert error(jaxsvt.alm(c.problem, tol=1e-4), c.truth) > 1e-2
 
 
-@pytest.mark.parametrize(("seed", "status"), [(1, Status.CONVERGED), (0, Status.FITTED)])
+@pytest.mark.parametrize(("seed", "status"), [(1, Status.CONVERGED), (56, Status.FITTED)])
 def test_default_svt_says_when_its_fit_is_not_the_minimum(seed, status):
-    """At the minimum, `x` is the dual variable thresholded with no limit on the rank."""
+    """At the minimum, `x` is the dual variable thresholded with no limit on the rank.
+
+    For many seeds rounding decides whether the rank is held. These end alike when perturbed.
+    """
     rng, n = np.random.default_rng(seed), 1000
     u, v = rng.normal(size=(2, n, 3))
     i, j = np.divmod(rng.choice(n * n, 24 * (2 * n - 3), replace=False), n)
