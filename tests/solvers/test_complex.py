@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxsvt
 from tests.reference import complex_normal
+from tests.sweeps import sweep
 
 long = pytest.mark.long
 RNG = np.random.default_rng(0)
@@ -173,9 +174,9 @@ INPUTS = [
 ]
 
 
-@pytest.mark.parametrize("case", only([("solve", 0), ("rpca", 0)], INPUTS), ids=str)
-def test_the_derivative_in_each_input_matches_differences(case):
-    (name, index), rng = case, np.random.default_rng(1)
+@pytest.mark.parametrize(("name", "index"), sweep(INPUTS, quick=[("solve", 0)]))
+def test_the_derivative_in_each_input_matches_differences(name, index):
+    rng = np.random.default_rng(1)
     inputs = [jnp.asarray(a) for a in (METHODS[name].values, WEIGHTS, np.float64(1))]
     directions = complex_normal(rng, M, N), rng.normal(size=len(ROWS)), np.float64(1)
 

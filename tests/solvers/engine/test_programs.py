@@ -15,15 +15,19 @@ from jaxsvt import Status
 from tests.layers import KINDS, LARGE, SMALL, inputs, layer
 from tests.reference import error, gaps, low_rank
 from tests.solvers.derivatives.test_grid import SOLVERS
+from tests.sweeps import sweep
 
 DATA = gaps(low_rank((12, 9), 2), 0.7)
-GRID = [
-    pytest.param(
-        name, KINDS[i % (2 if name == "rpca" else 3)], shape, marks=[pytest.mark.long] * (i > 0)
-    )
-    for i, name in enumerate(SOLVERS)
-    for shape in (SMALL, LARGE)
-]
+GRID = sweep(
+    [
+        (name, kind, shape)
+        for name in SOLVERS
+        for kind in KINDS
+        for shape in (SMALL, LARGE)
+        if (name, kind) != ("rpca", "linear")
+    ],
+    quick=[("solve", "masked", SMALL)],
+)
 
 
 def with_gradient(name, kind):
@@ -117,7 +121,10 @@ def test_each_thread_hears_its_own_progress_and_nothing_compiles(capsys, compile
     assert {k: sorted(v) for k, v in heard.items()} == {k: [*range(1, k + 1)] for k in heard}
 
 
-def test_what_a_progress_function_raises_ends_the_solve():
+def test_what_a_progress_function_raises_ends_the_solve(monkeypatch):
+    # It is raised at the first pause, which on so small a problem is over 100,000 calls away.
+    monkeypatch.setattr("jaxsvt._solvers.engine.loop._FIRST_SLICE", 2**20)
+
     def impatient(step, error):
         raise KeyError(step)
 
