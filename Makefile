@@ -2,42 +2,64 @@
 NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for p in python3 python python3.14 python3.13 python3.12 python3.11; do \
 	$$p -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$p && break; done)
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
+WORKERS ?= 2
+# Each worker starts on a run of neighbouring tests, which tend to share their programs.
+PYTEST := -m pytest -n $(WORKERS) --dist worksteal
 
-.PHONY: demo test test-long test-floors lint notebooks
+.PHONY: demo test test-long test-sweeps test-floors newest test-newest test-newest-sample lint notebooks
 
-demo: .venv/.has-demo
+demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxsvt
 
-test: MARKS = not long
+test: MARKS = not long and not sweep
 test-long: MARKS = long
-test test-long: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(MARKS)" --ignore tests/as_users
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(MARKS)" --optimised tests/as_users
+test test-long: $(VENV)/.has-test
+	$(BIN)/python $(PYTEST) -m "$(MARKS)" --ignore tests/as_users
+	$(BIN)/python $(PYTEST) -m "$(MARKS)" --optimised tests/as_users
+
+test-sweeps: $(VENV)/.has-test
+	$(BIN)/python $(PYTEST) -m sweep
 
 # Each `name>=version` in the dependencies and extras is installed at just that version.
 test-floors:
 	$(PYTHON) -m venv --clear .venv-floors
 	sed '1,/^\[project\]/d' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | tr '>' '=' > .venv-floors/pins.txt
 	.venv-floors/bin/python -m pip install --quiet --constraint .venv-floors/pins.txt --editable ".[test]"
-	.venv-floors/bin/python -m pytest -n 2 --dist worksteal -m "not long" $(TESTS)
+	.venv-floors/bin/python $(PYTEST) -m "not long and not sweep" $(TESTS)
 
-lint: .venv/.has-dev
+# JAX's newest releases need a newer Python than jaxsvt does.
+newest:
+	test -x .venv-newest/bin/pip || { python=$$(.ci/newest-python) && "$$python" -m venv .venv-newest; }
+	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --upgrade jax --editable ".[test]"
+	@touch .venv-newest/.has-test
+	@.venv-newest/bin/python -c 'import jax; print("JAX", jax.__version__)'
+
+test-newest: newest
+	$(MAKE) VENV=.venv-newest test test-long
+
+test-newest-sample: newest
+	.venv-newest/bin/python $(PYTEST) \
+		tests/solvers/engine/test_sharding.py::test_sharded_data_outside_jit \
+		"tests/test_docs.py::test_the_examples_give_what_they_show[README.md]" \
+		tests/solvers/derivatives/test_penalised.py::test_implicit_derivatives_match_finite_differences \
+		"tests/solvers/engine/test_export.py::test_each_solver_and_its_implicit_gradient_lower[solve]" \
+		tests/migrations
+
+lint: $(VENV)/.has-dev
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m mypy jaxsvt
 
 # Without --inplace the stored notebooks stay as they are. TRIALS shortens the phase transition.
-notebooks: .venv/.has-dev
-	@for notebook in $(wildcard notebooks/*.ipynb); do \
-		echo "$$notebook"; \
-		PATH="$(CURDIR)/$(BIN):$$PATH" OPENBLAS_NUM_THREADS=1 TRIALS=2 \
-			$(BIN)/jupyter-execute --timeout=900 "$$notebook" || exit 1; \
-	done
+notebooks: $(VENV)/.has-dev
+	printf '%s\n' notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" OPENBLAS_NUM_THREADS=1 TRIALS=2 \
+		xargs -n 1 -P $(WORKERS) $(BIN)/jupyter-execute --timeout=900
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "jaxsvt needs Python 3.11 or later: set PYTHON to one."; exit 1; }
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	@touch $@
