@@ -1,8 +1,9 @@
 """`complete` with no tuning: error, intervals and time, beside its peers.
 
-    python -m benchmarks.accuracy --data DIR [--only shaped real tables dirty noiseless]
+    python -m benchmarks.accuracy --data DIR [--only PART ...]
 
-DIR holds `real_cases.py` and its data. The peers are cmfrec and scikit-learn.
+DIR holds `real_cases.py` and its data. The peers are in `peers.py`, and need scikit-learn, cmfrec
+and myfm.
 """
 
 import argparse
@@ -15,12 +16,32 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import sparse
 
 import jaxsvt
+from benchmarks import peers
 from benchmarks.common import freedom, once, table, timed
 
-PENALTIES = np.geomspace(0.1, 20, 9)
+PEERS = {
+    "Biases": peers.biases,
+    "Interpolation": peers.interpolation,
+    "Nuclear norm": partial(peers.nuclear_norm, offsets=False),
+    "Nuclear norm with offsets": peers.nuclear_norm,
+    "cmfrec": peers.cmfrec,
+    "KNNImputer": peers.neighbours,
+    "IterativeImputer": peers.iterative,
+}
+# For panels and series, whose lines differ in size. A regression needs no such help.
+PANEL_PEERS = PEERS | {
+    tool: peers.on_any_scale(PEERS[tool])
+    for tool in ("Nuclear norm", "Nuclear norm with offsets", "KNNImputer")
+}
+RECOMMENDERS = {
+    "Biases": peers.biases,
+    "cmfrec": peers.cmfrec_for_ratings,
+    "cmfrec, with who rated what": partial(peers.cmfrec_for_ratings, implicit=True),
+    "myFM": peers.myfm,
+    "myFM, with who rated what": partial(peers.myfm, implicit=True),
+}
 
 
 def rms(errors: Any) -> float:
@@ -31,14 +52,46 @@ def coverage(fit: jaxsvt.Completion, rows: Any, cols: Any, truth: Any) -> str:
     return f"{np.mean(np.abs(fit.predict(rows, cols) - truth) <= 1.645 * fit.std(rows, cols)):.1%}"
 
 
-def cmfrec_search(train: np.ndarray, rows: Any, cols: Any, truth: Any) -> float:
-    """The least error over nine penalties, chosen on the held-out entries themselves."""
-    from cmfrec import CMF
+def held_out_error(train: np.ndarray, held: Any) -> float:
+    return rms(jaxsvt.complete(train).predict(*held[:2]) - held[2])
 
-    known, scale = np.nonzero(~np.isnan(train)), np.nanstd(train)
-    data = sparse.coo_matrix((train[known] / scale, known), train.shape)
-    models = (CMF(k=60, niter=20, lambda_=float(p), verbose=False).fit(data) for p in PENALTIES)
-    return min(rms(scale * model.predict(rows, cols) - truth) for model in models)
+
+def race(name: str, splits: list[Any], tools: dict[str, peers.Peer]) -> Iterator[list[Any]]:
+    ours = np.mean([held_out_error(*split) for split in splits])
+    yield [name, "complete", f"{ours:#.4g}", "", ""]
+    for tool, peer in tools.items():
+        error, setting, _ = peers.best(peer, splits)
+        yield [name, tool, f"{error:#.4g}", setting, f"{ours / error - 1:+.1%}"]
+
+
+def shaped_peers(cases: Any, seeds: int = 5) -> Iterator[list[Any]]:
+    for name in cases.SHAPED:
+        yield from race(name, [cases.load(name, seed) for seed in range(seeds)], PANEL_PEERS)
+
+
+def real_peers(cases: Any) -> Iterator[list[Any]]:
+    for name in "cities", "genes", "camera", "parking":
+        tools = dict(PANEL_PEERS if name == "parking" else PEERS)
+        if name == "camera":
+            tools["Interpolation"] = peers.triangles
+        if name in ("cities", "camera"):
+            del tools["IterativeImputer"]  # Both sides are too long for it.
+        yield from race(name, [cases.load(name)], tools)
+
+
+def ratings(cases: Any) -> Iterator[list[Any]]:
+    """Every tool's predictions are clipped to the scale of the ratings."""
+    split = train, (rows, cols, truth) = cases.load("ratings")
+    scale = np.nanmin(train), np.nanmax(train)
+    found, seconds = once(lambda: jaxsvt.complete(train, bounds=scale).predict(rows, cols))
+    yield ["complete", f"{rms(found - truth):.4f}", "", seconds]
+    for tool, peer in RECOMMENDERS.items():
+
+        def clipped(*given: Any, peer: peers.Peer = peer) -> peers.Trials:
+            return ((setting, np.clip(found, *scale)) for setting, found in peer(*given))
+
+        error, setting, seconds = peers.best(clipped, [split])
+        yield [tool, f"{error:.4f}", setting, seconds]
 
 
 def shaped(cases: Any, seeds: int = 5) -> Iterator[list[Any]]:
@@ -59,15 +112,14 @@ def real(cases: Any) -> Iterator[list[Any]]:
     for name in cases.CASES:
         train, (rows, cols, truth) = cases.load(name)
         fit, seconds, compilation = timed(partial(jaxsvt.complete, train), repeats=1)
-        peer, peer_seconds = once(partial(cmfrec_search, train, rows, cols, truth))
-        errors = (f"{e:#.4g}" for e in (rms(fit.predict(rows, cols) - truth), fit.error, peer))
-        yield [name, *errors, coverage(fit, rows, cols, truth), seconds, compilation, peer_seconds]
+        errors = (f"{e:#.4g}" for e in (rms(fit.predict(rows, cols) - truth), fit.error))
+        yield [name, *errors, coverage(fit, rows, cols, truth), seconds, compilation]
         if "symmetric" in repr(fit):
             # With its columns in another order, the table is no longer symmetric.
             order = np.random.default_rng(0).permutation(len(train))
             fit, at = jaxsvt.complete(train[:, order]), (rows, np.argsort(order)[cols])
-            errors = (f"{e:#.4g}" for e in (rms(fit.predict(*at) - truth), fit.error, peer))
-            yield [f"{name}, shuffled", *errors, coverage(fit, *at, truth), "", "", ""]
+            errors = (f"{e:#.4g}" for e in (rms(fit.predict(*at) - truth), fit.error))
+            yield [f"{name}, shuffled", *errors, coverage(fit, *at, truth), "", ""]
 
 
 def tables() -> Iterator[list[Any]]:
@@ -83,8 +135,8 @@ def tables() -> Iterator[list[Any]]:
         train = full.copy()
         train[rows, cols] = np.nan
         fit = jaxsvt.complete(train)
-        peers = KNNImputer(), IterativeImputer(random_state=0)
-        found = [fit.filled / scale, *(peer.fit_transform(train / scale) for peer in peers)]
+        others = KNNImputer(), IterativeImputer(random_state=0)
+        found = [fit.filled / scale, *(peer.fit_transform(train / scale) for peer in others)]
         errors = (f"{rms((filled - full / scale)[rows, cols]):.3f}" for filled in found)
         yield [name, *errors, coverage(fit, rows, cols, full[rows, cols])]
 
@@ -140,16 +192,18 @@ def noiseless(trials: int = 7) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    parts = ["shaped", "real", "tables", "dirty", "noiseless"]
+    with_data = ["shaped", "shaped-peers", "real", "real-peers", "ratings", "dirty"]
+    parts = [*with_data, "tables", "noiseless"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="the folder that holds real_cases.py")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    if {"shaped", "real", "dirty"} & set(options.only):
+    if set(with_data) & set(options.only):
         if not options.data:
             parser.error("the real cases need --data")
         sys.path.insert(0, options.data)
+        cases = importlib.import_module("real_cases")
     if "shaped" in options.only:
         header = [
             "Case",
@@ -159,17 +213,24 @@ def main() -> None:
             "In the 90% interval",
             "Seconds",
         ]
-        table("Runs, blocks and tails", header, shaped(importlib.import_module("real_cases")))
+        table("Runs, blocks and tails", header, shaped(cases))
     if "real" in options.only:
-        errors = ["RMSE", "Its own estimate", "cmfrec's best RMSE", "In the 90% interval"]
-        header = ["Case", *errors, "Seconds", "Compilation", "cmfrec's seconds"]
-        table("Real data", header, real(importlib.import_module("real_cases")))
+        errors = ["RMSE", "Its own estimate", "In the 90% interval"]
+        header = ["Case", *errors, "Seconds", "Compilation"]
+        table("Real data", header, real(cases))
+    header = ["Case", "Tool", "RMSE", "Its best setting", "Ours, against it"]
+    if "shaped-peers" in options.only:
+        table("Runs, blocks and tails, beside other tools", header, shaped_peers(cases))
+    if "real-peers" in options.only:
+        table("Scattered gaps, beside other tools", header, real_peers(cases))
+    if "ratings" in options.only:
+        table("MovieLens", ["Tool", "RMSE", "Its best setting", "Seconds"], ratings(cases))
     if "tables" in options.only:
         header = ["Table", "complete", "KNNImputer", "IterativeImputer", "In the 90% interval"]
         table("scikit-learn's tables, 20% hidden: RMSE in standard deviations", header, tables())
     if "dirty" in options.only:
         header = ["Table", "One −999", "−999 in 5% of a column", "0.3% times ten", "3% moved"]
-        table("Dirty data", header, dirty(importlib.import_module("real_cases")))
+        table("Dirty data", header, dirty(cases))
     if "noiseless" in options.only:
         header = ["Entries per degree of freedom", "Median error", "Below 1e-4"]
         table("Noiseless 300 x 300, rank 5, spread over a factor of 100", header, noiseless())

@@ -1,4 +1,8 @@
-"""Many small problems under `vmap`, beside proximal gradient on an SVD and beside cvxpylayers."""
+"""Many small problems under `vmap`, beside proximal gradient in JAX and beside cvxpylayers.
+
+`solve` and proximal gradient both run in float32, until every problem of the batch is within 1e-5
+of its least objective.
+"""
 
 import functools
 import importlib.util
@@ -9,6 +13,7 @@ import numpy as np
 
 import jaxsvt
 from benchmarks.common import once, table, timed
+from benchmarks.thresholding import by_gram, one_liner
 
 MU = 1.0
 
@@ -20,20 +25,34 @@ def problems(count, n, rank=3, noise=0.1):
     return np.float32(values), rng.random(values.shape) < 0.5
 
 
-def proximal_gradient(values, mask, steps):
-    """What a user would write: accelerated proximal gradient on `jnp.linalg.svd`."""
+def proximal_gradient(threshold, carry, values, mask):
+    """What a user would write: five steps of accelerated proximal gradient with restarts."""
 
-    def step(k, carry):
-        x, previous = carry
-        z = x + k / (k + 3) * (x - previous)
-        u, s, vt = jnp.linalg.svd(jnp.where(mask, values, z), full_matrices=False)
-        return u * jnp.maximum(s - MU, 0) @ vt, x
+    def step(_, carry):
+        x, motion, age = carry
+        ahead = x + age / (age + 3) * motion
+        new = threshold(jnp.where(mask, values, ahead), MU)
+        return new, new - x, jnp.where(jnp.vdot(ahead - new, new - x) > 0, 0, age + 1)
 
-    return jax.lax.fori_loop(0, steps, step, (0 * values, 0 * values))[0]
+    return jax.lax.fori_loop(0, 5, step, carry)
 
 
-def layer(values, mask):
-    return jaxsvt.solve(jaxsvt.masked(values, mask), MU).x.dense()
+def time_to_arrive(threshold, values, mask, arrived):
+    """Its seconds, compilation and steps. The checks are not timed."""
+    carry = 0 * values, 0 * values, np.zeros(len(values), np.float32)
+    advance = jax.jit(jax.vmap(functools.partial(proximal_gradient, threshold)))
+    advance, compiling = once(lambda: advance.lower(carry, values, mask).compile())
+    clock = 0.0
+    for steps in range(5, 1000, 5):
+        carry, seconds = once(functools.partial(advance, carry, values, mask))
+        clock += seconds
+        if arrived(carry[0]):
+            return clock, compiling, steps
+    return np.inf, compiling, steps
+
+
+def layer(values, mask, tol=None):
+    return jaxsvt.solve(jaxsvt.masked(values, mask), MU, tol=tol).x.dense()
 
 
 def worst_error(found, expected):
@@ -44,7 +63,7 @@ def worst_error(found, expected):
     )
 
 
-def against_svd(count, n):
+def against_baseline(count, n):
     values, mask = problems(count, n)
     with jax.enable_x64(True):
         exact = jax.vmap(lambda v, m: jaxsvt.solve(jaxsvt.masked(v, m), MU, tol=1e-7).x.dense())
@@ -56,19 +75,21 @@ def against_svd(count, n):
             MU * np.linalg.norm(x, "nuc", (1, 2)) + np.sum((mask * (x - values)) ** 2, (1, 2)) / 2
         )
 
-    ours = timed(functools.partial(jax.jit(jax.vmap(layer)), values, mask))
-    baseline = jax.jit(jax.vmap(functools.partial(proximal_gradient, steps=100)))
-    found, seconds = once(functools.partial(baseline.lower(values, mask).compile(), values, mask))
-    return (
-        f"{count} of {n} x {n}",
-        ours.seconds,
-        ours.compilation,
-        worst_error(ours.result, expected),
-        f"{np.max(objective(ours.result) / objective(expected) - 1):.0e}",
-        seconds,
-        worst_error(found, expected),
-        seconds / ours.seconds,
-    )
+    goal = (1 + 1e-5) * objective(expected)
+
+    def arrived(x):
+        return (objective(x) <= goal).all()
+
+    ours = functools.partial(jax.jit(jax.vmap(layer, (0, 0, None))), values, mask)
+    default = timed(functools.partial(ours, 1e-5), repeats=2)
+    # The baseline is stopped as it arrives, so `solve` gets the loosest tolerance that arrives.
+    tol = next(tol for tol in (1e-2, 1e-3, 1e-4, 1e-5) if arrived(ours(tol)))
+    seconds = timed(functools.partial(ours, tol), repeats=1).seconds
+    svd, gram = (time_to_arrive(f, values, mask, arrived) for f in (one_liner, by_gram))
+    mine = tol, seconds, seconds + default.compilation, default.seconds
+    best, compiling, steps = min(svd, gram)
+    theirs = svd[0], gram[0], best + compiling, steps
+    return f"{count} of {n} x {n}", *mine, *theirs, best / seconds
 
 
 def against_cvxpylayers(count=1024, n=32, sample=4):
@@ -94,19 +115,12 @@ def against_cvxpylayers(count=1024, n=32, sample=4):
 
 
 def main():
+    header = ["problems", "tol", "ours, s", "first call", "at the default tol"]
+    header += ["baseline by SVD, s", "by eigh, s", "its first call", "its steps", "ratio"]
     table(
         "vmap(solve): rank 3, half observed, noise 0.1, mu = 1, float32",
-        [
-            "problems",
-            "ours, s",
-            "compiling",
-            "worst error",
-            "objective excess",
-            "100 SVD steps, s",
-            "its error",
-            "ratio",
-        ],
-        (against_svd(count, n) for count, n in ((1024, 8), (1024, 32), (16, 128))),
+        header,
+        (against_baseline(count, n) for count, n in ((1024, 8), (1024, 32), (16, 128))),
     )
     if importlib.util.find_spec("cvxpylayers") is None:
         print("\nFor the comparison with cvxpylayers: pip install cvxpylayers")

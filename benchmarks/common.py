@@ -1,6 +1,7 @@
 """Random instances, timing and tables for all benchmarks."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -9,8 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import jaxsvt
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Instance(NamedTuple):
@@ -92,6 +96,15 @@ def timed(fn: Callable[[], Any], repeats: int = 3) -> Timing:
     result, first = once(fn)
     best = min(once(fn)[1] for _ in range(repeats))
     return Timing(result, best, max(first - best, 0.0))
+
+
+def on_best_threads(fn: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """A peer's result and its least seconds, with one BLAS thread or with one for each core."""
+    runs = []
+    for threads in {1, CORES}:
+        with threadpool_limits(threads, "blas"):
+            runs += [once(fn) for _ in range(repeats)]
+    return min(runs, key=lambda run: run[1])
 
 
 def apart(fn: Callable[..., Any], *args: Any) -> Any:

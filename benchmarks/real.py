@@ -2,20 +2,23 @@
 
 python -m benchmarks.real [--data DIR]
 
-Both run until they are within 1e-5 of the least objective. `DIR` holds `real_cases.py`; without it
-only scikit-learn's data are used.
+Both run until they are within 1e-5 of the least objective, each case in a new process. The
+baseline gets the precision and the threads that suit it best. `DIR` holds `real_cases.py`; without
+it only scikit-learn's data are used.
 """
 
 import argparse
 import importlib
+import itertools
 import sys
-import time
+from functools import partial
+from statistics import geometric_mean
 
 import numpy as np
 from sklearn import datasets
 
 import jaxsvt
-from benchmarks.common import table, timed
+from benchmarks.common import apart, on_best_threads, once, table, timed
 
 PENALTIES = dict(cities=125, genes=3, camera=139, parking=236, ratings=12)
 
@@ -30,11 +33,10 @@ def cases(folder):
         yield name, np.where(rng.random(full.shape) < 0.6, full, np.nan), mu
 
 
-def baseline(values, seen, mu, objective):
-    """The objective and the running time after each step. It thresholds by the Gram matrix."""
-    x, motion, age, clock, history = np.zeros_like(values), 0, 0, 0.0, []
-    while len(history) < 30 or history[-20][0] > (1 + 1e-7) * min(history)[0]:
-        start = time.perf_counter()
+def baseline(values, seen, mu):
+    """Each iterate and its singular values, in the type of `values`. It uses the Gram matrix."""
+    x, motion, age = np.zeros_like(values), 0, 0
+    while True:
         ahead = x + age / (age + 3) * motion
         filled = np.where(seen, values, ahead)
         squares, vectors = np.linalg.eigh(filled.T @ filled)
@@ -42,17 +44,17 @@ def baseline(values, seen, mu, objective):
         new = (filled @ kept * (1 - mu / sigma)) @ kept.T
         x, motion = new, new - x
         age = age + 1 if np.vdot(ahead - x, motion) <= 0 else 0
-        clock += time.perf_counter() - start
-        history.append((objective(x, sigma - mu), clock))
-    return history
+        yield x, sigma - mu
 
 
 def race(name, data, mu):
     data = data.T if len(data) < data.shape[1] else data
     seen, values = ~np.isnan(data), np.nan_to_num(data - np.nanmean(data)).copy("C")
+    at = np.flatnonzero(seen)
 
     def objective(x, s):
-        return mu * np.sum(s, dtype=float) + np.sum((np.asarray(x) - values)[seen] ** 2) / 2
+        misses = np.asarray(x).take(at) - values.take(at)
+        return mu * np.sum(s, dtype=float) + misses @ misses / 2
 
     def solve(tol):
         if seen.mean() > 0.1:
@@ -60,27 +62,49 @@ def race(name, data, mu):
         problem = jaxsvt.entries(*np.nonzero(seen), values[seen], seen.shape)
         return jaxsvt.solve(problem, mu, tol=tol).x
 
-    history = baseline(values, seen, mu, objective)
-    goal = (1 + 1e-5) * min(history)[0]
-    theirs = next(clock for level, clock in history if level <= goal)
-    first = None
+    first = once(lambda: solve(1e-2))[1]
+    levels, steps = [], baseline(values, seen, mu)
+    while len(levels) < 30 or levels[-20] > (1 + 1e-7) * min(levels):
+        levels.append(objective(*next(steps)))
+    goal = (1 + 1e-5) * min(levels)
+    needed = next(step for step, level in enumerate(levels) if level <= goal)
+
+    def arrive(dtype):
+        return next(itertools.islice(baseline(values.astype(dtype), seen, mu), needed, None))
+
+    # In float32 it is credited with the steps that float64 took, whatever rounding costs it.
+    repeats = 3 if values.size < 10**6 else 1
+    wide, narrow = (on_best_threads(partial(arrive, t), repeats)[1] for t in ("f8", "f4"))
     # The baseline is stopped as it arrives, so `solve` gets the loosest tolerance that arrives.
     for tol in 1e-2, 1e-3, 1e-4:
-        x, seconds, compiling = timed(lambda tol=tol: solve(tol), repeats=2)
-        first = first or seconds + compiling
+        x, seconds, _ = timed(partial(solve, tol), repeats)
         if objective(x.dense(), x.s) <= goal:
             break
     else:
         seconds = np.inf
-    default = timed(lambda: solve(None), repeats=1).seconds
-    return name, int(x.rank), tol, seconds, first, default, theirs, theirs / seconds
+    default = timed(partial(solve, None), repeats=1).seconds
+    return (
+        name,
+        int(x.rank),
+        tol,
+        seconds,
+        first,
+        default,
+        narrow,
+        wide,
+        min(narrow, wide) / seconds,
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", metavar="DIR")
-    header = ["case", "rank", "tol", "s", "first call", "at the default tol", "NumPy, s", "ratio"]
-    table("solve, float32", header, (race(*case) for case in cases(parser.parse_args().data)))
+    header = ["case", "rank", "tol", "s", "first call", "at the default tol"]
+    header += ["NumPy in float32, s", "in float64", "ratio"]
+    found = (apart(race, *case) for case in cases(parser.parse_args().data))
+    shown, kept = itertools.tee(found)
+    table("solve, float32", header, shown)
+    print(f"\nThe geometric mean of the ratios is {geometric_mean(row[-1] for row in kept):.2f}.")
 
 
 if __name__ == "__main__":

@@ -1,20 +1,22 @@
-"""The solvers beside other packages, on a billion unknowns, and on their first call.
-
-fancyimpute needs scikit-learn below 1.6: install it in an environment of its own, and pass that
-environment's interpreter as `--fancyimpute`.
-"""
+"""The solvers beside `matrix-completion`, on a billion unknowns, and on their first call."""
 
 import argparse
 import functools
-import subprocess
-import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxsvt
-from benchmarks.common import apart, freedom, instance, once, peak_memory, table, timed
+from benchmarks.common import (
+    apart,
+    freedom,
+    instance,
+    on_best_threads,
+    once,
+    peak_memory,
+    table,
+    timed,
+)
 
 SOLVERS = {
     "solve": lambda problem, scale=1.0: jaxsvt.solve(problem, 0.01 * scale),
@@ -25,51 +27,41 @@ SOLVERS = {
     "asvt": lambda problem, scale=1.0: jaxsvt.asvt(problem),
     "fpca": lambda problem, scale=1.0: jaxsvt.fpca(problem, jax.random.key(0)),
 }
-# IterativeSVD, told the rank, is that package's fastest route to this error.
-FANCYIMPUTE = """
-import sys, time, numpy as np, fancyimpute
-values = np.load(sys.argv[1])
-start = time.perf_counter()
-solver = fancyimpute.IterativeSVD(10, convergence_threshold=1e-10, max_iters=2000, verbose=False)
-filled = solver.fit_transform(values)
-print(time.perf_counter() - start)
-np.save(sys.argv[1], filled)
-"""
 
 
 def standard(n=1000, **options):
     return instance(n, 10, 6 * freedom(n, 10), **options)
 
 
+def _papers(data):
+    return dict(tau=5000.0, delta=1.2 / data.fraction)
+
+
+def _ours(name):
+    data = standard()
+    solver = SOLVERS.get(name) or functools.partial(jaxsvt.svt, **_papers(data))
+    run = timed(lambda: solver(data.entries()), repeats=5)
+    return name, run.seconds, run.seconds + run.compilation, data.error(*run.result.x.factors())
+
+
 def peers(args):
+    """All in float32. `matrix-completion` stops at the residual at which the paper's `svt` does."""
     from matrix_completion import svt_solve
 
     data = standard()
-    values, identity = data.with_gaps().astype(float), np.eye(1000)
-    papers = dict(tau=5000.0, delta=1.2 / data.fraction)
-    filled, base = once(
-        lambda: svt_solve(np.nan_to_num(values), 1.0 * (values == values), **papers, epsilon=1e-4)
-    )
+    values, identity = data.with_gaps(), np.eye(1000)
+    given = np.nan_to_num(values), np.float32(values == values)
 
     def rows():
-        yield "matrix-completion, ARPACK", base, "", data.error(filled, identity), 1.0
-        if args.fancyimpute:
-            with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder) / "values.npy"
-                np.save(path, values)
-                seconds = float(
-                    subprocess.check_output([args.fancyimpute, "-c", FANCYIMPUTE, path])
-                )
-                found = data.error(np.load(path), identity)
-            yield "fancyimpute IterativeSVD, told the rank", seconds, "", found, base / seconds
-        ours = {"svt, the paper's tau and delta": functools.partial(jaxsvt.svt, **papers)} | SOLVERS
-        del ours["fpca"]  # It takes thousands of steps: see `benchmarks.papers`.
-        for name, solver in ours.items():
-            run = timed(lambda solver=solver: solver(data.entries()), repeats=5)
-            found = data.error(*run.result.x.factors())
-            yield name, run.seconds, run.compilation, found, base / run.seconds
+        # Its other algorithm, "randomized", is slower here and stops short of this accuracy.
+        peer = functools.partial(svt_solve, *given, **_papers(data), epsilon=1e-4)
+        filled, seconds = on_best_threads(peer, repeats=2)
+        yield "matrix-completion, ARPACK", seconds, "", data.error(filled, identity)
+        # `fpca` takes thousands of steps: see `benchmarks.papers`.
+        for name in "svt, the paper's tau and delta", *(n for n in SOLVERS if n != "fpca"):
+            yield apart(_ours, name)
 
-    header = ["solver", "seconds", "compiling", "error", "ratio"]
+    header = ["solver", "seconds", "first call", "error"]
     table("1000 x 1000, rank 10, 119,400 entries, packing included", header, rows())
 
 
@@ -126,7 +118,6 @@ def main():
     parts = {f.__name__: f for f in (peers, scale, billion, compiling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--fancyimpute", metavar="PYTHON")
     args = parser.parse_args()
     for name in [args.only] if args.only else parts:
         parts[name](args)

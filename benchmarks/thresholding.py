@@ -1,4 +1,4 @@
-"""`soft_threshold` beside the jitted one-liner on `jnp.linalg.svd`, in float32."""
+"""`soft_threshold` beside jitted one-liners on `jnp.linalg.svd` and on `eigh`, in float32."""
 
 import functools
 
@@ -14,6 +14,13 @@ from benchmarks.common import table, timed
 def one_liner(y, tau):
     u, s, vt = jnp.linalg.svd(y, full_matrices=False)
     return u * jnp.maximum(s - tau, 0)[..., None, :] @ vt
+
+
+def by_gram(y, tau):
+    """For a tall or square matrix. It loses the singular values below `‖y‖ √eps`."""
+    squares, v = jnp.linalg.eigh(y.mT @ y)
+    kept = 1 - tau / jnp.sqrt(jnp.maximum(squares, tau**2))
+    return y @ (v * kept[..., None, :] @ v.mT)
 
 
 def cases():
@@ -42,10 +49,19 @@ def compare(name, y, tau, max_rank):
         ]
 
     value, gradient = race(lambda fn: fn), race(with_gradient, jnp.cos(y))
-    error = float(jnp.linalg.norm(value[0].result - value[1].result) / jnp.linalg.norm(y))
-    ratios = (theirs.seconds / found.seconds for found, theirs in (value, gradient))
-    first = value[0].seconds + value[0].compilation
-    return name, 1e3 * value[0].seconds, first, 1e3 * value[1].seconds, *ratios, f"{error:.0e}"
+    gram = timed(functools.partial(jax.jit(by_gram), y, tau))
+    errors = (jnp.linalg.norm(run.result - value[1].result) for run in (value[0], gram))
+    ratios = (
+        theirs.seconds / found.seconds for found, theirs in (value, gradient, (value[0], gram))
+    )
+    firsts = (run.seconds + run.compilation for run in value)
+    return (
+        name,
+        1e3 * value[0].seconds,
+        *firsts,
+        *ratios,
+        *(f"{e / jnp.linalg.norm(y):.0e}" for e in errors),
+    )
 
 
 def prox():
@@ -57,7 +73,8 @@ def prox():
 
 
 def main():
-    header = ["input", "ms", "first call, s", "one-liner, ms", "ratio", "with gradient", "error"]
+    header = ["input", "ms", "first call, s", "the SVD's", "ratio to the SVD", "with gradient"]
+    header += ["ratio to eigh", "our error", "eigh's error"]
     table("soft_threshold", header, (compare(*case) for case in cases()))
     table("nuclear_prox on 4,096 x 256 weights", ["method", "ms"], prox())
 
