@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from optax import huber_loss
 
@@ -63,7 +64,10 @@ def test_each_input_traces_alone(name, kind):
 @pytest.mark.parametrize(("name", "kind"), sweep(CONVEX, quick=[("offsets", "entries")], seed=1))
 def test_derivatives_match_finite_differences(name, kind):
     fn = layer(kind, SOLVERS[name], tol=1e-12, max_steps=100_000)
-    check(both_modes(fn), inputs(noise=0.5, level=0.4))
+    p = inputs(noise=0.5, level=0.4)
+    if name == "convex":  # A bound on the first row that is active, and that the ball can meet.
+        p = p._replace(level=0.3 * np.nansum(p.values[0] ** 2))
+    check(both_modes(fn), p)
 
 
 @pytest.mark.parametrize(("name", "kind"), sweep([case for case in GRID if case not in CONVEX]))
