@@ -1,6 +1,6 @@
 """Low-rank matrix completion by singular value thresholding, in JAX."""
 
-from jaxsvt import _migrations  # noqa: F401
+from jaxsvt import _migrations, maps, penalties, terms  # noqa: F401
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._fit import Completion, complete
 from jaxsvt._problems import Problem, entries, linear, masked
@@ -14,6 +14,7 @@ from jaxsvt._solvers.methods.bregman import bregman, bregman_init, bregman_step
 from jaxsvt._solvers.methods.certificate import duality_gap
 from jaxsvt._solvers.methods.fpc import fpc, fpc_init, fpc_step
 from jaxsvt._solvers.methods.fpca import fpca, fpca_init, fpca_step
+from jaxsvt._solvers.methods.minimize import Minimum, minimize, minimize_init, minimize_step
 from jaxsvt._solvers.methods.rpca import rpca, rpca_init, rpca_step
 from jaxsvt._solvers.methods.solve import solve
 from jaxsvt._solvers.methods.svt import cone_init, cone_step, svt, svt_init, svt_step
@@ -27,6 +28,7 @@ __all__ = [
     "Convex",
     "Equal",
     "LowRank",
+    "Minimum",
     "Problem",
     "Solution",
     "SpectralBall",
@@ -54,9 +56,14 @@ __all__ = [
     "hard_threshold",
     "linear",
     "map_singular_values",
+    "maps",
     "masked",
+    "minimize",
+    "minimize_init",
+    "minimize_step",
     "nuclear_norm",
     "nuclear_prox",
+    "penalties",
     "project_orthant",
     "project_second_order_cone",
     "rpca",
@@ -67,4 +74,5 @@ __all__ = [
     "svt",
     "svt_init",
     "svt_step",
+    "terms",
 ]

@@ -16,7 +16,7 @@ import jaxsvt.plot
 import jaxsvt.sklearn
 
 HERE = Path(__file__).parent
-MODULES = (jaxsvt, jaxsvt.plot, jaxsvt.sklearn)
+MODULES = (jaxsvt, jaxsvt.terms, jaxsvt.penalties, jaxsvt.maps, jaxsvt.plot, jaxsvt.sklearn)
 # What a problem offers to solvers alone. It is not in the manual, and may change.
 INTERNAL = """
 align apply_dense coverage fewest is_complex is_whole lift lower real_dtype scales storage triplets
@@ -39,6 +39,8 @@ def arguments(name, fn):
 def surface():
     for name, thing in public():
         yield name
+        if inspect.ismodule(thing):
+            continue
         if not inspect.isclass(thing):
             yield from arguments(name, thing)
         elif issubclass(thing, enum.Enum):

@@ -132,7 +132,24 @@ def pseudorandom(rows: int, cols: int, dtype: DTypeLike) -> Array:
         parts = pseudorandom(rows, 2 * cols, real_dtype(dtype)) * 0.5**0.5
         return lax.complex(parts[:, ::2], parts[:, 1::2])
     i, j = (lax.broadcasted_iota(np.uint32, (rows, cols), axis) for axis in (0, 1))
+    return ((_hash(i, j) >> 8).astype(dtype) * 2.0**-23 - 1) * 3**0.5
+
+
+def random_probe(like: Array, seed: Array) -> Array:
+    """Fixed pseudo-random numbers shaped like this array, whose real and imaginary parts lie
+    between a half and one and a half in size. Unlike signs, they never cancel exactly.
+    """
+    h, dtype = (
+        _hash(lax.iota(np.uint32, like.size).reshape(like.shape), seed),
+        real_dtype(like.dtype),
+    )
+    uniform = (((h >> shift) & 0xFFFF).astype(dtype) * 2.0**-15 - 1 for shift in (16, 0))
+    real, imag = (a + jnp.copysign(0.5, a) for a in uniform)
+    return lax.complex(real, imag) if jnp.iscomplexobj(like) else real
+
+
+def _hash(i: Array, j: Array) -> Array:
     h = (i + np.uint32(1)) * np.uint32(0x9E3779B1) ^ (j + np.uint32(1)) * np.uint32(0x7FEB352D)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         h = (h ^ (h >> 15)) * np.uint32(multiplier)
-    return ((h >> 8).astype(dtype) * 2.0**-23 - 1) * 3**0.5
+    return h

@@ -156,6 +156,15 @@ def parameter(
         raise ValueError(
             f"`{name}` must be a scalar, but its shape is {value.shape}. For a batch, use `vmap`."
         )
+    return _in_range(value, name, positive, beside)
+
+
+def weights(value: Any, name: str) -> Array:
+    """A `parameter` of any shape, in its own precision."""
+    return _in_range(as_real(value, name), name, False, 1.0)
+
+
+def _in_range(value: Any, name: str, positive: bool, beside: Any) -> Array:
     value = value if positive else forgiven(value, beside)
     good = ((value > 0) if positive else (value >= 0)) & (value < np.inf)
     rule = "positive" if positive else "not negative"

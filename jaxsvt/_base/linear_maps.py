@@ -1,14 +1,42 @@
-"""A linear map that is run one way and differentiated another, for use inside a derivative rule."""
+"""Linear maps: a test for one, and one that is run one way and differentiated another."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsvt._base.arithmetic import eps, pseudorandom
+from jaxsvt._base.loops import alike
 from jaxsvt._base.programs import broadcasting
+from jaxsvt._base.reductions import norms
 from jaxsvt._base.tree import float_leaves
+
+# Rows make the trial points from two random ones. The large factor exposes clipping and
+# saturation, which are linear near zero.
+_MIXTURES = np.array([[1, 0], [0, 1], [1, 1], [0.75, -1024], [0, 0]])
+_CANCELLING = np.array([[1, 1, -1, 0, 0], [0.75 / 1024, -1, 0, -1 / 1024, 0]])
+
+
+def is_linear(fn: Callable[[Any], Any], like: Any) -> Array:
+    """Whether a random trial finds `fn` linear over the reals, on arguments shaped `like` this."""
+
+    def mixed(weights: np.ndarray, stack: Array) -> Array:
+        return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest")
+
+    def points(a: Array) -> Array:
+        return mixed(_MIXTURES, pseudorandom(2, a.size, a.dtype).reshape(2, *a.shape))
+
+    images = jax.tree.leaves(lax.map(fn, alike(jax.tree.map(points, like), like)))
+    parts = (
+        [mixed(_CANCELLING, a) for a in images],
+        [a[:2] for a in images],
+        [a[-1] for a in images],
+    )
+    miss, size, constant = norms(parts)
+    return (miss <= eps(size.dtype) ** 0.4 * size) & (constant == 0)
 
 
 def _tied(tree: Any, others: Any) -> Any:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import real_product
+from jaxsvt._base.arithmetic import random_probe, real_product, unit_of
 from jaxsvt._base.stored import Stored
 
 T = TypeVar("T")
@@ -83,6 +84,9 @@ def equal(a: T, b: T) -> Array:
 
 scale = optax.tree.scale
 add_scaled = optax.tree.add_scale
+subtract = optax.tree.sub
+multiply = optax.tree.mul
+zeros_like = optax.tree.zeros_like
 
 
 def conj(tree: T) -> T:
@@ -93,6 +97,18 @@ def inner(a: T, b: T) -> Array:
     """The real inner product of two trees, as sums that XLA can fuse."""
     terms = jax.tree.leaves(jax.tree.map(real_product, a, b))
     return functools.reduce(jnp.add, map(jnp.sum, terms))
+
+
+def largest_unit(tree: Any) -> Array:
+    """`unit_of` all the leaves together."""
+    return unit_of(jnp.array([jnp.max(jnp.abs(a), initial=0) for a in jax.tree.leaves(tree)]))
+
+
+def random_probes(like: T, seed: ArrayLike = 0) -> T:
+    """A different `random_probe` for each leaf."""
+    leaves, structure = jax.tree.flatten(like)
+    seeds = (jnp.asarray(seed, "uint32") * len(leaves) + k for k in range(len(leaves)))
+    return jax.tree.unflatten(structure, map(random_probe, leaves, seeds))
 
 
 def float_leaves(tree: Any) -> list[Array]:

@@ -1,6 +1,7 @@
 """The interface of a problem, and what the two kinds that observe entries share."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -8,7 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom, real_dtype, sqrt, unit_of
-from jaxsvt._base.checks import concrete, forgiven, nan_unless, require
+from jaxsvt._base.checks import (
+    as_array,
+    as_inexact,
+    as_real,
+    concrete,
+    forgiven,
+    nan_unless,
+    require,
+    uncovered,
+)
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.programs import broadcasting, jit
@@ -255,3 +265,24 @@ def weigh(values: Any, weights: Any, name: str, *visible: np.ndarray | None) -> 
     if (known := concrete(some)) is not None and not known:
         raise ValueError("Nothing is observed: `values` needs at least one known entry.")
     return b, root
+
+
+def observations(
+    values: Any, mask: Any, check: Callable[[tuple[int, ...], str], Any] | None = None
+) -> tuple[Array, Array]:
+    """`weigh` for a user's dense `values` and `mask`, after any `check` of their shape."""
+    (values, shown), (mask, given) = uncovered(values), uncovered(mask)
+    data = as_inexact(values, "values")
+    if check is not None:
+        check(data.shape, "values")
+    weights = None if mask is None else as_array(mask, "mask")
+    if weights is not None and weights.shape != data.shape:
+        raise ValueError(f"`mask` has shape {weights.shape}, but `values` has shape {data.shape}.")
+    if weights is not None and weights.dtype != bool:
+        weights = as_real(weights, "mask", data.dtype)
+    # Arithmetic on arrays that differ in their memory order is several times as slow.
+    data, weights = (
+        np.asarray(a, order="C") if isinstance(a, np.ndarray) else a for a in (data, weights)
+    )
+    b, root = weigh(data, weights, "mask", shown, given)
+    return jnp.asarray(b), jnp.asarray(root)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, eps, norm, pseudorandom, squared
+from jaxsvt._base.arithmetic import divide, norm, pseudorandom, squared
 from jaxsvt._base.checks import as_inexact, check_shape, concrete, nan_unless, require
 from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.linear_maps import is_linear
 from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Dense
@@ -119,13 +120,7 @@ class Linear(Problem):
 
 @jit
 def _is_linear(problem: Linear) -> Array:
-    fn, (m, n) = problem.fn, problem.shape
-    x, y = jnp.split(pseudorandom(2 * m, n, problem.dtype), 2)
-    fx, fy = fn(x), fn(y)
-    # The large factor exposes clipping and saturation, which are linear near zero.
-    error = norm(fn(0.75 * x - 1024 * y) / 1024 - (0.75 / 1024 * fx - fy))
-    error += norm(fn(x + y) - fx - fy) + norm(fn(0 * x))
-    return error <= eps(problem.dtype) ** 0.4 * (norm(fx) + norm(fy))
+    return is_linear(problem.fn, alike(jnp.zeros(problem.shape, problem.dtype), problem))
 
 
 def linear(fn: Callable[[Array], Array], b: ArrayLike, shape: tuple[int, int]) -> Problem:

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxsvt._base.checks import as_array, as_inexact, as_real, check_shape, concrete, uncovered
+from jaxsvt._base.checks import check_shape, concrete
 from jaxsvt._base.lowrank import Factored, Product
 from jaxsvt._base.memory import on_one_device
 from jaxsvt._base.operands import Dense
-from jaxsvt._problems.base import Problem, Sampled, Triplets, weigh
+from jaxsvt._problems.base import Problem, Sampled, Triplets, observations
 
 
 def _axes(a: Array) -> tuple[Any, ...]:
@@ -114,17 +114,5 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
         >>> jaxsvt.masked([[1.0, 2.0], [2.0, float("nan")]]).shape
         (2, 2)
     """
-    (values, shown), (mask, given) = uncovered(values), uncovered(mask)
-    data = as_inexact(values, "values")
-    check_shape(data.shape, "values")
-    weights = None if mask is None else as_array(mask, "mask")
-    if weights is not None and weights.shape != data.shape:
-        raise ValueError(f"`mask` has shape {weights.shape}, but `values` has shape {data.shape}.")
-    if weights is not None and weights.dtype != bool:
-        weights = as_real(weights, "mask", data.dtype)
-    # Arithmetic on arrays that differ in their memory order is several times as slow.
-    data, weights = (
-        np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in (data, weights)
-    )
-    b, root = map(jnp.asarray, weigh(data, weights, "mask", shown, given))
+    b, root = observations(values, mask, check_shape)
     return Masked(b, _split(root, b, *_axes(b)))

@@ -12,7 +12,7 @@ from jaxsvt._base.closure import Closure, close
 from jaxsvt._base.lapack import Svd, svd
 from jaxsvt._base.loops import alike, on_mesh_of, placed
 from jaxsvt._base.programs import broadcasting, jit
-from jaxsvt._threshold.rule import spectral
+from jaxsvt._threshold.rule import Function, spectral
 from jaxsvt._threshold.spectrum import Spectrum
 
 
@@ -55,18 +55,25 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Svd, Svd]:
     return known, (left, jnp.diagonal(k).real, matmul(v, both - apart))
 
 
-def _smooth(y: Array, fn: Closure) -> Array:
+def _smooth(y: Array, fn: Function) -> Array:
     u, sigma, v = _triplets(y)
     return matmul(u * fn(sigma).astype(y.dtype), dagger(v))
 
 
+def singular_values(y: Array) -> Array:
+    """Those of one matrix, with derivatives."""
+    return _triplets(dagger(y) if y.shape[0] < y.shape[1] else y)[1]
+
+
+def map_one(y: Array, fn: Function) -> Array:
+    """`U diag(fn(σ)) Vᴴ` for one matrix, with derivatives."""
+    if y.shape[0] < y.shape[1]:
+        return dagger(map_one(dagger(y), fn))
+    return spectral(_smooth, y, fn, Spectrum.exact(y))
+
+
 @jit
 def mapped(y: Array, fn: Closure) -> Array:
-    def one(y: Array) -> Array:
-        if y.shape[0] < y.shape[1]:
-            return dagger(one(dagger(y)))
-        return spectral(_smooth, y, fn, Spectrum.exact(y))
-
     with on_mesh_of(y):
         y, fn = alike((y, placed(fn)))
-        return jnp.vectorize(one, signature="(m,n)->(m,n)")(y)
+        return jnp.vectorize(lambda y: map_one(y, fn), signature="(m,n)->(m,n)")(y)

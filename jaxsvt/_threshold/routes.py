@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import dagger, matmul
-from jaxsvt._base.lapack import svd
+from jaxsvt._base.arithmetic import dagger, finite_or_zero, matmul, unit_of
+from jaxsvt._base.lapack import eigh, svd
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._threshold.exact import scaled_factors
 from jaxsvt._threshold.gram import ACCURACY, by_gram, by_svd
@@ -91,3 +91,18 @@ def threshold(y: Array, rule: Threshold, method: str) -> Array:
         return stacked(_fastest, decomposed, y, rule)
 
     return (decomposed if method == "svd" else differentiate_as(decomposed)(value))(y, rule)
+
+
+def positive_part(y: Array) -> Array:
+    """The nearest Hermitian positive semidefinite matrix to a square one, with derivatives.
+
+    Shifted until they are all positive, the eigenvalues are singular values. So this is soft
+    thresholding at the shift, and has its derivative rule.
+    """
+    y = (y + dagger(y)) / 2
+    safe, finite = finite_or_zero(y)
+    values, vectors = eigh(safe)
+    shift = unit_of(values)
+    known = Spectrum(vectors, jnp.where(finite, values + shift, jnp.nan), vectors, True)
+    shifted = y + shift * jnp.eye(len(y), dtype=y.dtype)
+    return spectral(_smooth, shifted, Threshold(shift, False, None), known)

@@ -25,7 +25,7 @@ from jaxsvt._base.loops import alike
 from jaxsvt._base.programs import broadcasting
 from jaxsvt._base.tangents import jvp_in_some, moving
 from jaxsvt._base.tree import Tree
-from jaxsvt._threshold.spectrum import Spectrum, Threshold, cross
+from jaxsvt._threshold.spectrum import Shrinkage, Spectrum, cross
 
 Function = Callable[[Array], Array]  # A pytree too, whose leaves are its parameters.
 Change = dict[int, Array]
@@ -87,13 +87,13 @@ def _along(
     known: Spectrum,
     f: Array,
     jacobian: Array,
-    noise: ArrayLike,
+    quotients: tuple[Array, Array, Array],
     e: Array,
     moved: ArrayLike,
 ) -> tuple[Array, Array]:
     """The changes of the result and of `σ`, if `y` changes by `e` and `moved` is added to `f`."""
     u, sigma, v = known.u, known.sigma, known.v
-    a, b, c = (part.astype(y.dtype) for part in _quotients(sigma, f, jacobian, noise))
+    a, b, c = (part.astype(y.dtype) for part in quotients)
     if u is None:
         k = matmul(dagger(known.mix), matmul(cross(y, e), v))
     else:
@@ -119,14 +119,14 @@ def _along(
 def _off_zero(sigma: Array, fn: Function) -> Array:
     """Where to take the slopes of a function, which like a root may have none at zero."""
     info = jnp.finfo(sigma.dtype)
-    if isinstance(fn, Threshold):
+    if isinstance(fn, Shrinkage):
         return jnp.maximum(sigma, info.tiny)
     return jnp.maximum(sigma, jnp.maximum(info.eps**2 * sigma.max(), info.tiny / info.eps))
 
 
 def _noise(fn: Function, sigma: Array, f: Array, jacobian: Array) -> ArrayLike:
     """How far rounding puts `fn` off its tangent. One like `log(1 + σ)` loses digits inside."""
-    if isinstance(fn, Threshold):
+    if isinstance(fn, Shrinkage):
         return 0
 
     def miss(share: Array) -> Array:
@@ -158,12 +158,18 @@ class _Derivative(Tree):
     y: Array
     fn: Function
     known: Spectrum
+    f: Array
+    jacobian: Array
+    quotients: tuple[Array, Array, Array]
 
-    def _slopes(self) -> tuple[Array, Array, ArrayLike]:
-        fn, sigma = self.fn, self.known.sigma
+    @classmethod
+    def at(cls, y: Array, fn: Function, known: Spectrum) -> "_Derivative":
+        """With all that does not depend on the change, so that a Krylov solve finds it ready."""
+        sigma = known.sigma
         f, jacobian = fn(sigma), jax.jacfwd(fn)(_off_zero(sigma, fn))
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        return f, jacobian, _noise(fn, sigma, f, jacobian)
+        quotients = _quotients(sigma, f, jacobian, _noise(fn, sigma, f, jacobian))
+        return cls(y, fn, known, f, jacobian, quotients)
 
     def _moved(self, change: Change) -> Array:
         sigma = self.known.sigma
@@ -174,13 +180,14 @@ class _Derivative(Tree):
     def forward(self, change: Change) -> Array:
         if 0 not in change:
             return self.known.rebuilt(self.y, self._moved(change))
-        return _along(self.y, self.known, *self._slopes(), change[0], self._moved(change))[0]
+        slopes = self.f, self.jacobian, self.quotients
+        return _along(self.y, self.known, *slopes, change[0], self._moved(change))[0]
 
     @broadcasting
     def backward(self, like: Change, x: Array) -> Change:
         """The rule is its own adjoint, once the Jacobian is transposed."""
-        f, jacobian, noise = self._slopes()
-        pulled, stretch = _along(self.y, self.known, f, jacobian.T, noise, jnp.conj(x), 0)
+        slopes = self.f, self.jacobian.T, self.quotients
+        pulled, stretch = _along(self.y, self.known, *slopes, jnp.conj(x), 0)
         (change,) = jax.linear_transpose(self._moved, like)(stretch)
         return change | ({0: jnp.conj(pulled)} if 0 in like else {})
 
@@ -201,7 +208,7 @@ def _spectral_jvp(smooth: Smooth, primals: Any, tangents: Any) -> tuple[Array, A
     change = moving(tangents[:2])
     if not change:
         return x, jnp.zeros_like(x)
-    bad, rule = jnp.isnan(known.sigma).any(), lax.stop_gradient(_Derivative(y, fn, known))
+    bad, rule = jnp.isnan(known.sigma).any(), _Derivative.at(*lax.stop_gradient((y, fn)), known)
     change = alike(change, x)
 
     def harmless(a: Array) -> Array:

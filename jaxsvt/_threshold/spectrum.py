@@ -15,7 +15,11 @@ def cross(tall: Array, b: Array) -> Array:
     return jnp.einsum("...ki,...kj->...ij", jnp.conj(tall), b, precision=lax.Precision.HIGHEST)
 
 
-class Threshold(Tree):
+class Shrinkage(Tree):
+    """One of our functions of singular values: it has a slope at zero, and loses no digits."""
+
+
+class Threshold(Shrinkage):
     """A function of singular values, which may come in any order."""
 
     tau: Array

@@ -92,7 +92,7 @@ class Search(Tree):
         return LowRank(u, jnp.zeros(k, real_dtype(u.dtype)), v)
 
 
-def _project(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
+def power_step(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
     """One power step: orthonormal `q`, `p` and a small `core` with `y ≈ q core pᴴ`."""
     # Exact zeros, as in a table of separate blocks, could keep the basis blind to a part for ever.
     dither = pseudorandom(len(basis), basis.shape[1], basis.dtype) * (
@@ -127,7 +127,7 @@ def shrink(
     if room.exact:
         core = y.dense()
     else:
-        q, core, p = _project(y, search.basis)
+        q, core, p = power_step(y, search.basis)
     _, sigma, turn = known = known or svd(core)
     level = resolvable(tau, sigma[0])
     above = sigma > level
@@ -162,7 +162,7 @@ def shrink(
 def _shrink_without_svd(
     y: Operand, tau: Array, search: Search, hard: bool
 ) -> tuple[Product, Search]:
-    q, core, p = _project(y, search.basis)
+    q, core, p = power_step(y, search.basis)
     rank = newton(lax.stop_gradient(core), lax.stop_gradient(tau), hard).rank
     small = threshold(core, Threshold(tau, hard, None), "newton")
     error = norm(lax.stop_gradient(matmul(outside(p, search.basis), dagger(small))))

@@ -12,16 +12,14 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsvt._base.arithmetic import divide, eps, unit_of
+from jaxsvt._base.arithmetic import divide, eps
 from jaxsvt._base.loops import while_loop
-from jaxsvt._base.tree import add_scaled, conj, inner, scale
+from jaxsvt._base.reductions import inners
+from jaxsvt._base.tree import add_scaled, conj, inner, largest_unit, scale, zeros_like
 
 Map = Callable[[Any], Any]
 _MAX_STEPS = 10_000
-
-
-def _unit(tree: Any) -> Array:
-    return unit_of(jnp.stack([jnp.max(jnp.abs(a), initial=0) for a in jax.tree.leaves(tree)]))
+_MAX_INNER_STEPS = 200  # Of a solve inside a step, which the next step goes on from.
 
 
 class _Residuals(NamedTuple):
@@ -56,7 +54,7 @@ def shortest_solution(
     matrix, precondition = (
         lambda a, fn=fn: ravel_pytree(fn(unflatten(a)))[0] for fn in (matrix, precondition)
     )
-    unit = _unit(rhs)
+    unit = largest_unit(rhs)
     r, precision, zero = scale(1 / unit, rhs), eps(unit.dtype), jnp.zeros_like(unit)
     z, zeros = precondition(r), optax.tree.zeros_like(r)
     first = _Residuals(zeros, r, z, zeros, zeros, inner(r, z), zero, zero + jnp.inf, jnp.int32(0))
@@ -96,7 +94,7 @@ class _Gradients(NamedTuple):
 
 def least_squares(matrix: Map, rhs: Any) -> Any:
     """The shortest least-squares solution of any square system (CGLS)."""
-    transpose, unit = jax.linear_transpose(matrix, rhs), _unit(rhs)
+    transpose, unit = jax.linear_transpose(matrix, rhs), largest_unit(rhs)
 
     def adjoint(r: Any) -> Any:
         return conj(transpose(conj(r))[0])
@@ -120,3 +118,37 @@ def least_squares(matrix: Map, rhs: Any) -> Any:
 
     last = while_loop(lambda c: (c.error > enough) & (c.steps < _MAX_STEPS), step, first)
     return scale(jnp.where(last.error <= eps(unit.dtype) * first.error, unit, jnp.nan), last.x)
+
+
+class _Conjugate(NamedTuple):
+    x: Any
+    r: Any
+    direction: Any
+    goal: Array  # For ⟨r, r⟩.
+    finished: Array
+    indefinite: Array
+    steps: Array
+
+
+def conjugate_gradients(matrix: Map, rhs: Any, tol: float) -> tuple[Any, Array]:
+    """A descent direction from a Hessian of norm near one, and whether that was seen indefinite.
+
+    At negative curvature it takes one more step, as if that were positive, and ends.
+    """
+
+    def step(c: _Conjugate) -> _Conjugate:
+        image = matrix(c.direction)
+        pairs = (c.r, c.r), (c.direction, image), (c.r, image), (image, image)
+        square, curvature, across, stretch = inners(*pairs)
+        alpha = divide(square, jnp.abs(curvature))
+        x, r = add_scaled(c.x, alpha, c.direction), add_scaled(c.r, -alpha, image)
+        left = square - alpha * (2 * across - alpha * stretch)  # ⟨r, r⟩, without another pass.
+        goal = jnp.where(c.steps == 0, tol**2 * square, c.goal)
+        finished = ~((left > goal) & (curvature > 0)) | (c.steps >= _MAX_INNER_STEPS)
+        direction = add_scaled(r, divide(left, square), c.direction)
+        return _Conjugate(x, r, direction, goal, finished, curvature < 0, c.steps + 1)
+
+    zero, no = jnp.zeros((), jnp.real(jax.tree.leaves(rhs)[0]).dtype), jnp.array(False)
+    first = _Conjugate(zeros_like(rhs), rhs, rhs, zero, no, no, jnp.int32(0))
+    last = while_loop(lambda c: ~c.finished, step, first)
+    return last.x, last.indefinite

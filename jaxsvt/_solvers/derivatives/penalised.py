@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, pseudorandom, sqrt
+from jaxsvt._base.batching import in_chunks
 from jaxsvt._base.lowrank import LowRank, Product, balanced
 from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import add_scaled, scale
@@ -17,7 +18,6 @@ from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.derivatives.hessian import Chart, Hessian, Unknowns
 from jaxsvt._solvers.derivatives.krylov import shortest_solution
 from jaxsvt._solvers.engine.adjoint import Answer
-from jaxsvt._solvers.engine.batching import in_chunks
 from jaxsvt._solvers.engine.loss import Loss
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel
 from jaxsvt._solvers.engine.state import State

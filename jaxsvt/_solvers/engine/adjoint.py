@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
+from jaxsvt._base.batching import in_a_batch
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.engine.batching import in_a_batch
 from jaxsvt._solvers.engine.narrowing import narrowly
 from jaxsvt._solvers.engine.offsets import Offsets
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvt._base.checks import as_array, check_count, concrete, is_traced, parameter
+from jaxsvt._base.checks import concrete, parameter
 from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import LowRank, combine, zero_unless
 from jaxsvt._base.programs import jit
@@ -20,15 +20,7 @@ from jaxsvt._solvers.engine.adjoint import Answer, attach
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, earlier_state, start
 from jaxsvt._solvers.engine.effort import barely, once, threads_for
 from jaxsvt._solvers.engine.legs import travel
-from jaxsvt._solvers.engine.loop import (
-    ENDLESS,
-    MOST_STEPS,
-    Loop,
-    Run,
-    begin,
-    in_slices,
-    iterate,
-)
+from jaxsvt._solvers.engine.loop import Loop, Run, begin, check_limits, drive
 from jaxsvt._solvers.engine.meshes import on_its_mesh
 from jaxsvt._solvers.engine.rooms import plan, with_columns
 from jaxsvt._solvers.engine.solution import Solution, Status
@@ -83,11 +75,6 @@ def _finish(
     return Solution(x, run.steps, jnp.where(bad, jnp.nan, residual), status, state)
 
 
-def _capped(count: Any) -> Any:
-    """Steps are counted in an int32, and more than that many are as good as no limit."""
-    return min(count, MOST_STEPS) if isinstance(count, int) else count
-
-
 @on_its_mesh
 def run(
     algorithm: Algorithm,
@@ -103,18 +90,10 @@ def run(
     method: str,
 ) -> Solution:
     """Solve. The keywords are those that all solvers share."""
-    if grad not in (None, "implicit", "unrolled"):
-        raise ValueError(f'`grad` must be "implicit" or "unrolled", but it is {grad!r}.')
-    unrolled = grad == "unrolled"
+    max_steps, bound, total = check_limits(grad, max_steps)
+    unrolled = bound is not None
     tol = lax.stop_gradient(parameter(tol, "tol", problem.dtype))
-    if unrolled or concrete(steps := as_array(_capped(max_steps), "max_steps")) is not None:
-        steps = _capped(check_count(max_steps, "max_steps", 0))
-    bound = steps if unrolled else None
     loop = Loop(algorithm.step, algorithm.patience, bound, algorithm.lingers, algorithm.rehearsals)
-    total = steps if isinstance(steps, int) else 0
-    if not isinstance(steps, int) and jnp.dtype(steps.dtype).itemsize > 4:
-        steps = jnp.minimum(steps, MOST_STEPS)
-    max_steps = jnp.asarray(steps, jnp.int32)
     problem, options, tol, max_steps, earlier = alike(
         (problem, options, tol, max_steps, earlier_state(init, problem))
     )
@@ -137,13 +116,11 @@ def run(
     shortcut = algorithm.shortcut if warm is None else None
     with reporting(progress, total) as report:
 
-        def drive(loop: Loop, run: Run) -> Run:
-            if traced or unrolled and is_traced((run, working)):
-                return iterate(loop, run, ENDLESS, report, working, tol, max_steps)
+        def leg(loop: Loop, run: Run) -> Run:
             with threads_for(run.state.search.room, problem, traced):
-                return in_slices(loop, run, report, working, tol, max_steps)
+                return drive(loop, run, traced, report, working, tol, max_steps)
 
-        current, limits = travel(drive, loop, shortcut, rooms, first, working, traced)
+        current, limits = travel(leg, loop, shortcut, rooms, first, working, traced)
     given, (problem, options) = (problem, options), clean
     solution = _finish(algorithm, not unrolled, limits, current, given, problem, options, tol)
     return solution if current.state.search.room.last else solution.replace(_widest=rooms[-1])

@@ -4,7 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import chex
 import jax
@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvt._base.checks import concrete
+from jaxsvt._base.batching import in_chunks, worst
+from jaxsvt._base.checks import as_array, check_count, concrete, is_traced
 from jaxsvt._base.loops import alike, while_loop
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Report
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import select
-from jaxsvt._problems import Problem
-from jaxsvt._solvers.engine.batching import in_chunks, worst
 from jaxsvt._solvers.engine.effort import looped, once
 from jaxsvt._solvers.engine.rooms import move
 from jaxsvt._solvers.engine.solution import Status
+from jaxsvt._solvers.engine.state import Iterate
 from jaxsvt._threshold.subspace import Room
 
 RUNNING, GROWING = -1, -2
@@ -30,21 +30,29 @@ REHEARSALS = 3
 MOST_STEPS = 2**31 - 1
 ENDLESS: Any = np.int32(MOST_STEPS)
 _SLICE = 0.5  # Seconds.
-_FIRST_SLICE = 2**27  # Its steps, times the numbers in the data, times the columns of the room.
+_FIRST_SLICE = 2**27  # Its steps, times the numbers in the data, times `Iterate.work`.
 _BLOWN_UP = 1e6  # A residual this many times the data is taken as divergence.
 _DEEPER = 30  # How far below `tol` a run that lingers tries to get.
 _HOPELESS = 200  # Steps in a row cut off by the rank limit before a run gives up.
 
 
+class Sized(Protocol):
+    """What a step works on: a `Problem`, or the terms of `minimize`."""
+
+    @property
+    def storage(self) -> int:
+        """How many numbers it takes."""
+
+
 class Loop(NamedTuple):
     """What is fixed when the loop is compiled."""
 
-    step: Callable[[Any, Problem], Any]
+    step: Callable[[Any, Any], Any]  # (state, problem) -> state
     # Cut-off steps in a row that make a run move to a wider room. With zero, such a step is
     # thrown away and taken again there, so that the sequence of iterates is the method's own.
     patience: int
     bound: int | None = None  # A bound on the steps, if reverse mode has to pass through them.
-    lingers: Callable[[Any, Problem, Array], Array] | None = None  # See `Algorithm`.
+    lingers: Callable[[Any, Any, Array], Array] | None = None  # See `Algorithm`.
     rehearsals: int = 0  # Steps that only warm up the new columns of a wider room.
     reverts: bool = True  # Whether the state is kept from before a step that is not taken.
 
@@ -58,14 +66,33 @@ class Run(NamedTuple):
     passed: Array  # The step at which the error first fell below `tol`, or zero.
 
 
-@functools.partial(jit, hasty=once)
-def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
-    """The run before its first step. `used` is the limit of the room that a warm start is from."""
+def check_limits(grad: str | None, max_steps: Any) -> tuple[Array, int | None, int]:
+    """`max_steps` as an array, as the `Loop.bound` that `grad` needs, and as a bar's total."""
+    if grad not in (None, "implicit", "unrolled"):
+        raise ValueError(f'`grad` must be "implicit" or "unrolled", but it is {grad!r}.')
+    unrolled = grad == "unrolled"
+    # Steps are counted in an int32, and more than that many are as good as no limit.
+    steps: Any = min(max_steps, MOST_STEPS) if isinstance(max_steps, int) else max_steps
+    if unrolled or concrete(steps := as_array(steps, "max_steps")) is not None:
+        count = min(check_count(max_steps, "max_steps", 0), MOST_STEPS)
+        return jnp.asarray(count, jnp.int32), count if unrolled else None, count
+    if jnp.dtype(steps.dtype).itemsize > 4:
+        steps = jnp.minimum(steps, MOST_STEPS)
+    return jnp.asarray(steps, jnp.int32), None, 0
+
+
+def first_run(state: Iterate, bad: Array, max_steps: Array) -> Run:
+    """The run before its first step."""
     status = jnp.where(max_steps > 0, RUNNING, int(Status.MAX_STEPS))
     status = jnp.where(bad, int(Status.BAD_INPUT), status).astype(jnp.int32)
     zero = jnp.int32(0)
-    state = state.replace(search=state.search.replace(used=used))
     return alike(Run(state, status, zero, zero, zero, zero))
+
+
+@functools.partial(jit, hasty=once)
+def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
+    """`first_run`, where `used` is the limit of the room that a warm start is from."""
+    return first_run(state.replace(search=state.search.replace(used=used)), bad, max_steps)
 
 
 @functools.partial(jit, hasty=once, static_argnames=("room", "floor", "rehearsals"))
@@ -91,11 +118,11 @@ def enter(room: Room, floor: int, rehearsals: int, first: Run, before: Run | Non
     return alike(run._replace(state=run.state.replace(search=run.state.search.replace(used=used))))
 
 
-def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Array) -> Run:
+def _advance(loop: Loop, run: Run, problem: Sized, tol: Array, max_steps: Array) -> Run:
     old, new = run.state, loop.step(run.state, problem)
     # `while_loop` would refuse this too, without naming the field of the state.
     chex.assert_trees_all_equal_shapes_and_dtypes(old, new)
-    cut, last = new.search.cut, new.search.room.last
+    cut, last = new.saturated, not new.can_grow
     # Written so that NaN fails each test.
     sound = (new.residual < _BLOWN_UP) & (new.error >= 0)
     rehearsing = run.rehearsals > 0
@@ -117,6 +144,7 @@ def _advance(loop: Loop, run: Run, problem: Problem, tol: Array, max_steps: Arra
         (grow, GROWING),
         (cut & last & (settled | spent | (cuts >= _HOPELESS)), Status.RANK_LIMIT),
         (settled, Status.CONVERGED),
+        (new.infeasible, Status.INFEASIBLE),
         (spent, Status.MAX_STEPS),
     )
     status = jnp.int32(RUNNING)
@@ -162,7 +190,7 @@ def iterate(
     run: Run,
     until: Array,
     report: Report | None,
-    problem: Problem,
+    problem: Sized,
     tol: Array,
     max_steps: Array,
 ) -> Run:
@@ -170,17 +198,17 @@ def iterate(
 
     A run that is unrolled and differentiated does not pause.
     """
-    drive: Callable[..., Run] = functools.partial(_while, loop)
+    steps: Callable[..., Run] = functools.partial(_while, loop)
     if report is None:
-        drive = in_chunks(drive, problem.storage)
+        steps = in_chunks(steps, problem.storage)
     if loop.bound is not None:
-        drive = differentiate_as(functools.partial(_scan, loop, loop.bound))(drive)
-    return drive(run, until, report, problem, tol, max_steps)
+        steps = differentiate_as(functools.partial(_scan, loop, loop.bound))(steps)
+    return steps(run, until, report, problem, tol, max_steps)
 
 
-def in_slices(loop: Loop, run: Run, report: Report | None, problem: Problem, *limits: Array) -> Run:
+def _in_slices(loop: Loop, run: Run, report: Report | None, problem: Sized, *limits: Array) -> Run:
     """`iterate`, with a pause about twice a second: Ctrl-C cannot reach into a compiled loop."""
-    work = problem.storage * run.state.search.room.width
+    work = problem.storage * run.state.work
     stride = max(_FIRST_SLICE // work, 1)
     while (steps := concrete(run.steps)) is not None:
         until: Any = np.int32(min(int(steps) + stride, MOST_STEPS))
@@ -193,3 +221,10 @@ def in_slices(loop: Loop, run: Run, report: Report | None, problem: Problem, *li
             return run
         stride = max(int(stride * min(_SLICE / (time.perf_counter() - began + 1e-6), 4)), 1)
     return iterate(loop, run, ENDLESS, report, problem, *limits)  # It is a batch after all.
+
+
+def drive(loop: Loop, run: Run, traced: bool, report: Report | None, *inputs: Any) -> Run:
+    """Step to the end. The `inputs` are the problem, `tol` and `max_steps`."""
+    if traced or loop.bound is not None and is_traced((run, inputs)):
+        return iterate(loop, run, ENDLESS, report, *inputs)
+    return _in_slices(loop, run, report, *inputs)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsvt._base.batching import worst
 from jaxsvt._base.lowrank import Factored, zero_unless
 from jaxsvt._base.tree import select
-from jaxsvt._solvers.engine.batching import worst
 from jaxsvt._solvers.engine.rooms import with_columns
 from jaxsvt._threshold.subspace import Room
 

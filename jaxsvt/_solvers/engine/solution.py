@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -36,9 +37,10 @@ class Status(enum.IntEnum):
     BAD_INPUT = 4
     PRECISION_LIMIT = 5
     FITTED = 6
+    INFEASIBLE = 7
 
 
-_ADVICE = {
+ADVICE = {
     Status.MAX_STEPS: (
         "Raise `max_steps`, or resume with `init=solution`. If it has stalled, loosen `tol`, use "
         "float64, or leave `delta` to the solver."
@@ -49,6 +51,9 @@ _ADVICE = {
     Status.FITTED: (
         "A rank that the data determine fits them to `tol`, but it is not the convex minimum. For "
         "recovery it is the better answer. For the minimum, give `tau`."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints contradict each other. Widen one, or replace an `equal` by a `fit`."
     ),
     Status.DIVERGED: (
         "The iteration blew up, or `loss` gave NaN. Lower any step size `delta`, or leave it out."
@@ -111,16 +116,24 @@ class Solution(Tree):
         return self.status == int(Status.CONVERGED)
 
     def __repr__(self) -> str:
-        status = concrete(self.status) if isinstance(self.status, Array | np.ndarray) else None
-        if status is None:
-            return f"Solution(x={self.x}, status={self.status})"
-        codes, counts = np.unique(status, return_counts=True)
-        found = [Status(code) for code in codes]
-        if status.ndim:
-            text = ", ".join(f"{n} {code.name}" for code, n in zip(found, counts, strict=True))
-        else:
+        def details() -> str:
             residual = concrete(self.residual)
-            text = f"{found[0].name}, rank {self.x.rank}, {self.steps} steps"
-            text += "" if residual is None else f", residual {residual:.2e}"
-        advice = "".join(f"\n{code.name}: {_ADVICE[code]}" for code in found if code in _ADVICE)
-        return f"Solution({text}){advice}"
+            text = f"rank {self.x.rank}, {self.steps} steps"
+            return text + ("" if residual is None else f", residual {residual:.2e}")
+
+        return described(self, details)
+
+
+def described(result: Any, details: Callable[[], str], advice: dict[Status, str] = ADVICE) -> str:
+    """A result's `repr`: its status with `details`, or a count for a batch, and what to do."""
+    name = type(result).__name__
+    status = concrete(result.status) if isinstance(result.status, Array | np.ndarray) else None
+    if status is None:
+        return f"{name}(x={result.x}, status={result.status})"
+    codes, counts = np.unique(status, return_counts=True)
+    found = [Status(code) for code in codes]
+    if status.ndim:
+        text = ", ".join(f"{n} {code.name}" for code, n in zip(found, counts, strict=True))
+    else:
+        text = f"{found[0].name}, {details()}"
+    return f"{name}({text})" + "".join(f"\n{c.name}: {advice[c]}" for c in found if c in advice)

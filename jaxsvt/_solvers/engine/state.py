@@ -1,5 +1,8 @@
 """What a solver keeps between steps."""
 
+import abc
+
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsvt._base.lowrank import Factored
@@ -9,7 +12,31 @@ from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel, Offsets
 from jaxsvt._threshold import Search
 
 
-class State(Tree):
+class Iterate(Tree):
+    """What the loop asks of any state, beside its fields `error` and `residual`."""
+
+    @property
+    def saturated(self) -> Array:
+        """Whether a component did not fit in the rank capacity."""
+        return jnp.array(False)
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether there is a larger capacity to move to."""
+        return False
+
+    @property
+    def infeasible(self) -> Array:
+        """Whether the steps have shown that no point meets the constraints."""
+        return jnp.array(False)
+
+    @property
+    @abc.abstractmethod
+    def work(self) -> int:
+        """About the operations of a step, for each number in the data."""
+
+
+class State(Iterate):
     """What the state of every method holds. Change a field with `state.replace(name=value)`.
 
     Attributes:
@@ -26,6 +53,18 @@ class State(Tree):
     scales: Scales
     residual: Array
     error: Array
+
+    @property
+    def saturated(self) -> Array:
+        return self.search.cut
+
+    @property
+    def can_grow(self) -> bool:
+        return not self.search.room.last
+
+    @property
+    def work(self) -> int:
+        return self.search.room.width
 
     def beside(self) -> tuple[OffsetModel, Offsets | None]:
         """The offsets that are fitted beside `x`, for a method that has any."""

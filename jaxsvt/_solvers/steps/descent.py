@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps, real_product
+from jaxsvt._base.batching import worst
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import LowRank, Product, balanced, zero_unless
 from jaxsvt._base.operands import Sum
 from jaxsvt._base.tree import scale
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.engine.batching import worst
 from jaxsvt._solvers.engine.guard import Guard, by_strain
 from jaxsvt._solvers.engine.narrowing import NARROW, is_roomy, narrowly
 from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets

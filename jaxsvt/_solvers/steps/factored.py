@@ -8,12 +8,12 @@ import optax
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, rough_argmax, squared
+from jaxsvt._base.batching import worst
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import Product
 from jaxsvt._base.tree import add_scaled, inner, scale
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.penalised import Unknowns, factored_gradient
-from jaxsvt._solvers.engine.batching import worst
 from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
 
 

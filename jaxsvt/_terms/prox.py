@@ -1,0 +1,67 @@
+"""A user's own term, given by its proximal map."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsvt._base.arithmetic import eps
+from jaxsvt._base.closure import close_trees
+from jaxsvt._base.reductions import norms
+from jaxsvt._base.tree import add_scaled, scale, subtract
+from jaxsvt._terms.base import Map, ProximalTerm, Shapes, Term, function, naming, precision
+
+_ROUNDING = 100  # What a user's map may be off by, in eps ‖v‖.
+_SHARES = 1, 1e-2, 1e-4  # Trial sizes. Under a large mean, a denoiser acts on a far smaller scale.
+
+
+class UserTerm(ProximalTerm):
+    name = "prox"
+    is_exact = False
+    fn: Callable[[Any, Array], Any]
+
+    def bind(self, y: Shapes) -> Self:
+        closure, found = close_trees(self.fn, y, jax.ShapeDtypeStruct((), precision(y)))
+        ours, theirs = (jax.tree.map(lambda a: a.shape, tree) for tree in (y, found))
+        if ours != theirs:
+            raise ValueError(f"`fn` is given shape {ours}, but it returns shape {theirs}.")
+        return self.replace(fn=closure)
+
+    def is_valid(self) -> Array:
+        return jnp.array(True)  # It may close over infinite bounds. Its result is what is checked.
+
+    def prox(self, v: Any, step: Array) -> Any:
+        return jax.tree.map(lambda a, like: a.astype(like.dtype), self.fn(v, step), v)
+
+    def needs_unit_step(self, v: Any, step: Array) -> Array:
+        def misses(share: Array) -> Array:
+            # From halfway to `y`, a proximal map at half the step gives `y`. A denoiser does not.
+            point = scale(share, v)
+            y = self.prox(point, step)
+            again = self.prox(add_scaled(point, 0.5, subtract(y, point)), step / 2)
+            miss, size = norms([subtract(again, y), (point, y)])
+            return miss > _ROUNDING * eps(step.dtype) * size
+
+        return lax.map(misses, jnp.array(_SHARES, step.dtype)).any()
+
+
+@naming("`terms.prox`")
+def prox(fn: Callable[[Any, Array], Any], *, of: Map | None = None) -> Term:
+    """Your own term `g`, by its proximal map `fn(y, step) = argmin_z step g(z) + ½‖z - y‖²`.
+
+    A projection ignores `step`. A function that is no proximal map, such as a denoiser, is always
+    called with `step = 1`, and the answer is the fixed point of plug-and-play ADMM at that step.
+    The value of `g` is not known, so `.objective` leaves it out.
+
+    Example:
+        >>> import optax
+        >>> from jaxsvt import minimize, terms
+        >>> simplex = terms.prox(lambda y, step: optax.projections.projection_simplex(y))
+        >>> minimize(terms.fit([1.0, 0.5]), simplex).x.round(3).tolist()
+        [0.75, 0.25]
+    """
+    if fn is None:
+        raise ValueError("`fn` must be a function, but it is None.")
+    return UserTerm(function(of, "of"), function(fn, "fn"))
