@@ -45,6 +45,7 @@ test-newest-sample: newest
 		"tests/test_docs.py::test_the_examples_give_what_they_show[README.md]" \
 		tests/solvers/derivatives/test_penalised.py::test_implicit_derivatives_match_finite_differences \
 		"tests/solvers/engine/test_export.py::test_each_solver_and_its_implicit_gradient_lower[solve]" \
+		tests/solvers/splitting/test_derivatives.py::test_the_gradient_in_every_input_matches_differences_of_cvxpy \
 		tests/migrations
 
 lint: $(VENV)/.has-dev
