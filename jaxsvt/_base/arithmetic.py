@@ -139,10 +139,8 @@ def random_probe(like: Array, seed: Array) -> Array:
     """Fixed pseudo-random numbers shaped like this array, whose real and imaginary parts lie
     between a half and one and a half in size. Unlike signs, they never cancel exactly.
     """
-    h, dtype = (
-        _hash(lax.iota(np.uint32, like.size).reshape(like.shape), seed),
-        real_dtype(like.dtype),
-    )
+    dtype = real_dtype(like.dtype)
+    h = _hash(lax.iota(np.uint32, like.size).reshape(like.shape), seed)
     uniform = (((h >> shift) & 0xFFFF).astype(dtype) * 2.0**-15 - 1 for shift in (16, 0))
     real, imag = (a + jnp.copysign(0.5, a) for a in uniform)
     return lax.complex(real, imag) if jnp.iscomplexobj(like) else real

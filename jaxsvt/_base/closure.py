@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxsvt._base.checks import is_traced
-from jaxsvt._base.loops import alike, explicit_mesh, on_mesh, on_mesh_of, varying
+from jaxsvt._base.loops import alike, on_mesh_of, varying
 from jaxsvt._base.tree import Tree, static
 
 T = TypeVar("T")
@@ -173,29 +173,6 @@ class Closure(Tree):
         return list(map(guard, run(self.program.jaxpr, self.constants, *map(guard, inputs))))
 
 
-class TreeClosure(Closure):
-    """A function of any pytrees, which returns one. The floats that it names are leaves too."""
-
-    structure: Any = static()  # Of the result.
-
-    def __call__(self, *args: Any) -> Any:
-        leaves, jaxpr = jax.tree.leaves(args), self.program.jaxpr
-        types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
-        mesh, here = explicit_mesh(types), jax.sharding.get_abstract_mesh()
-        if mesh is None or mesh == here or here.empty:
-            return jax.tree.unflatten(self.structure, self._run(leaves))
-
-        # It was traced on explicit mesh axes, which its caller has since left to the compiler.
-        def run(*inputs: Array) -> list[Array]:
-            count = len(self.constants)
-            return self.replace(constants=inputs[:count])._run(list(inputs[count:]))
-
-        found = on_mesh(
-            mesh, run, (*self.constants, *leaves), tuple(t.sharding.spec for t in types)
-        )
-        return jax.tree.unflatten(self.structure, jax.sharding.reshard(found, jax.P()))
-
-
 def reattached(stored: T, fresh: Any) -> T:
     """`stored`, with each function that `fresh` has too taken from there."""
 
@@ -236,40 +213,14 @@ def close(
 
     if not callable(fn):
         raise ValueError(f"`fn` must be a function, but it is {type(fn).__name__}.")
-    traced, _ = _trace(checked, (jax.ShapeDtypeStruct(shape, argument or dtype),), beside)
+    traced, _ = trace(checked, (jax.ShapeDtypeStruct(shape, argument or dtype),), beside)
     return Closure(tuple(map(jax.numpy.asarray, traced.consts)), _Program(traced.jaxpr))
 
 
-def _trace(fn: Callable[..., Any], examples: tuple[Any, ...], beside: Any) -> tuple[Any, Any]:
+def trace(fn: Callable[..., Any], examples: tuple[Any, ...], beside: Any) -> tuple[Any, Any]:
+    """The closed jaxpr, with full-precision products, and the shapes of its result."""
     if varying(beside):
         examples = alike(jax.tree.map(jax.numpy.zeros_like, examples), beside)
     with jax.default_matmul_precision("highest"), on_mesh_of(beside, tracing=True):
         # JAX remembers a function's trace, and would miss that a variable it reads has changed.
         return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
-
-
-def close_trees(fn: Callable[..., Any], *examples: Any) -> tuple[TreeClosure, Any]:
-    """Trace `fn` on arguments shaped like these. Also returns the shapes of its result.
-
-    A Python float is written into a jaxpr as a literal. Here each becomes a constant instead, so
-    that a function which differs only in a weight is the same program.
-    """
-    traced, result = _trace(fn, examples, ())
-    mesh = explicit_mesh(map(jax.typeof, traced.consts)) or jax.sharding.get_abstract_mesh()
-    if mesh.explicit_axes:  # Then its arguments have to be on that mesh too.
-        whole = jax.NamedSharding(mesh, jax.P())
-        with jax.sharding.use_abstract_mesh(mesh):
-            traced, _ = _trace(fn, jax.tree.map(lambda a: a.update(sharding=whole), examples), ())
-    variables, constants = list(traced.jaxpr.constvars), list(traced.consts)
-
-    def hoisted(atom: Any) -> Any:
-        dtype = getattr(atom.aval, "dtype", None)
-        if not isinstance(atom, core.Literal) or getattr(dtype, "kind", None) not in ("f", "c"):
-            return atom
-        variables.append(core.Var(atom.aval))
-        constants.append(np.asarray(atom.val, dtype))
-        return variables[-1]
-
-    equations = [e.replace(invars=list(map(hoisted, e.invars))) for e in traced.jaxpr.eqns]
-    program = _Program(traced.jaxpr.replace(constvars=variables, eqns=equations))
-    return TreeClosure(tuple(constants), program, jax.tree.structure(result)), result

@@ -20,8 +20,11 @@ _MIXTURES = np.array([[1, 0], [0, 1], [1, 1], [0.75, -1024], [0, 0]])
 _CANCELLING = np.array([[1, 1, -1, 0, 0], [0.75 / 1024, -1, 0, -1 / 1024, 0]])
 
 
-def is_linear(fn: Callable[[Any], Any], like: Any) -> Array:
-    """Whether a random trial finds `fn` linear over the reals, on arguments shaped `like` this."""
+def is_linear(fn: Callable[[Any], Any], like: Any, strict: bool = False) -> Array:
+    """Whether a random trial finds `fn` linear over the reals, on arguments shaped `like` this.
+
+    If it is `strict`, no constant term is too small to count.
+    """
 
     def mixed(weights: np.ndarray, stack: Array) -> Array:
         return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest")
@@ -36,7 +39,7 @@ def is_linear(fn: Callable[[Any], Any], like: Any) -> Array:
         [a[-1] for a in images],
     )
     miss, size, constant = norms(parts)
-    return (miss <= eps(size.dtype) ** 0.4 * size) & (constant == 0)
+    return (miss + constant <= eps(size.dtype) ** 0.4 * size) & ((constant == 0) | (not strict))
 
 
 def _tied(tree: Any, others: Any) -> Any:

@@ -1,8 +1,7 @@
 """Many inner products and norms of pytrees, in one pass over the arrays.
 
 On a CPU, XLA makes three kernels of a single sum, and writes its terms to memory. Several sums in
-one `lax.reduce` are one kernel, which compiles and runs in a fraction of the time. They have no
-derivative.
+one `lax.reduce` are one kernel, which compiles in a fraction of the time. They have no derivative.
 """
 
 import collections
@@ -58,16 +57,11 @@ def lengths(trees: Iterable[Any]) -> list[Array]:
     return list(map(jnp.sqrt, sums(jax.tree.map(squared, tree) for tree in trees)))
 
 
-def units(trees: Iterable[Any]) -> list[Array]:
-    """`unit_of` each tree."""
-    largest = _reduce(lax.max, jnp.max, (jax.tree.map(jnp.abs, tree) for tree in trees))
-    return list(map(unit_of, largest))
-
-
 def norms(trees: Iterable[Any]) -> list[Array]:
     """`lengths`, at any scale."""
     trees = list(trees)
-    found = units(trees)
+    largest = _reduce(lax.max, jnp.max, (jax.tree.map(jnp.abs, tree) for tree in trees))
+    found = list(map(unit_of, largest))
     scaled = (
         jax.tree.map(lambda a, u=u: a / u, tree) for tree, u in zip(trees, found, strict=True)
     )

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, eps, squared, unit_of
 from jaxsvt._base.checks import as_array
-from jaxsvt._base.closure import close_trees
 from jaxsvt._base.loops import alike
 from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import random_probes
+from jaxsvt._base.tree_closure import close_trees
 from jaxsvt._problems.base import observations
 from jaxsvt._terms.base import (
     Map,

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxsvt._base.arithmetic import real_dtype
 from jaxsvt._base.checks import working_dtype
-from jaxsvt._base.closure import close_trees
 from jaxsvt._base.tree import Tree, static, zeros_like
+from jaxsvt._base.tree_closure import close_trees
 from jaxsvt._terms.base import (
     ProximalTerm,
     Shapes,

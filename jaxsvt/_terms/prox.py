@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import eps
-from jaxsvt._base.closure import close_trees
 from jaxsvt._base.reductions import norms
 from jaxsvt._base.tree import add_scaled, scale, subtract
+from jaxsvt._base.tree_closure import close_trees
 from jaxsvt._terms.base import Map, ProximalTerm, Shapes, Term, function, naming, precision
 
 _ROUNDING = 100  # What a user's map may be off by, in eps ‖v‖.

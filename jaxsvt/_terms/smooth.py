@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.closure import close_trees
+from jaxsvt._base.tree_closure import close_trees
 from jaxsvt._terms.base import Shapes, SmoothTerm, Term, function, naming, precision
 
 

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsvt._base import blas
 from jaxsvt._base.checks import concrete, parameter
-from jaxsvt._base.loops import alike, with_automatic_axes
+from jaxsvt._base.explicit_axes import with_automatic_axes
+from jaxsvt._base.loops import alike
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress, reporting
 from jaxsvt._base.tangents import differentiate_as, nan_derivative

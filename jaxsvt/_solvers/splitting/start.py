@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsvt._base.checks import as_inexact, concrete
+from jaxsvt._base.explicit_axes import on_mesh_of_a_batch
 from jaxsvt._base.linear_maps import is_linear
-from jaxsvt._base.loops import alike, on_mesh_of_a_batch
+from jaxsvt._base.loops import alike
 from jaxsvt._base.reductions import stacked
 from jaxsvt._base.tree import all_finite, select, zeros_like
 from jaxsvt._solvers.splitting.scales import measure
@@ -110,7 +111,7 @@ def begin(start: Start) -> tuple[MinimizeState, Array]:
         origin = select(defined_at_zero, origin, lax.stop_gradient(x))
 
     def faults(term: Term) -> Array:
-        linear = term.of is None or is_linear(term.of, origin)
+        linear = term.of is None or is_linear(term.of, origin, strict=True)
         return ~stacked((term.is_valid(), linear, term.is_defined(origin)), bool)
 
     scales = measure(fixed, origin)
