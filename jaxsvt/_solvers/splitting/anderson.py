@@ -54,7 +54,7 @@ def _weights(gram: Array, products: Array, square: Array, used: Array) -> Array:
 def extrapolate(
     last: History, value: list[Any], residual: list[Any], metric: Array, convex: bool
 ) -> tuple[list[Any], History]:
-    """The next point, given `T(v)` and its residual. `metric` weighs each of their parts.
+    """The next point, given `T(v)` and its residual `T(v) - v`, whose parts `metric` weighs.
 
     If the last extrapolation raised the residual, this is the plain step that it replaced.
     Derivatives hold the weights constant.
@@ -82,8 +82,9 @@ def extrapolate(
 
     ahead, share = jax.tree.map(leap, value_changes), jnp.ones_like(square)
     if not convex:
-        # A leap against the plain step leads to a saddle, or to a dip of the residual, and stalls.
-        share = jnp.where(inner(list(map(scale, metric, ahead)), residual) < 0, 0, share)
+        # A leap to behind `v` leads to a saddle, or to a dip of the residual, and stalls there.
+        # One that only shortens the step damps an oscillation.
+        share = jnp.where(inner(list(map(scale, metric, ahead)), residual) < -square, 0, share)
 
     rejected = (last.count > 1) & ~(square <= _SLACK * last.square)
     least = jnp.where(last.count > 0, jnp.minimum(square, last.square), square)

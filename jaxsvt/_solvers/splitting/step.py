@@ -117,8 +117,8 @@ def _retuned(state: MinimizeState, objective: Objective, concavity: Array) -> Mi
 def splitting_step(state: MinimizeState, objective: Objective) -> MinimizeState:
     rho, scales, dtype = state.sizes.rho, state.scales, state.error.dtype
 
-    residuals = subtract(objective.images(state.x), state.y)
-    v, history = add_scaled(state.v, _RELAXATION, residuals), state.history
+    residuals = scale(_RELAXATION, subtract(objective.images(state.x), state.y))
+    v, history = add_scaled(state.v, 1, residuals), state.history
     if v:
         convex = all(term.is_convex and term.is_exact for term in objective.proximal)
         metric = scales.inverse_unit * jnp.sqrt(rho)  # That in which the step is nonexpansive.
