@@ -26,9 +26,9 @@ from jaxsvt._base.lapack import svd
 from jaxsvt._base.loops import alike
 from jaxsvt._base.operands import Dense
 from jaxsvt._base.tree import Tree
+from jaxsvt._threshold.rule import Function
 from jaxsvt._threshold.subspace import power_step
 
-Function = Callable[[Array], Array]
 _WIDTHS = 16, 48, 128, 320, 800  # Each is compiled, so there are few.
 _SMALL = 64  # Up to this side, a full SVD costs about as little as a power step.
 _SHARE = 3  # A power step gains nothing if the side is less than this many widths.

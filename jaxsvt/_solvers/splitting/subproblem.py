@@ -30,6 +30,7 @@ from jaxsvt._terms.objective import Objective, summed
 from jaxsvt._threshold.derivative import implicit
 
 _FORCING = 0.02  # The share of the gradient that a Newton step may leave.
+_DIGITS = 0.6  # The share of the digits that the solve for an unrolled derivative gets right.
 _PROBES = 8  # For the diagonal. They estimate a dense row's norm to within about a quarter.
 _BACKTRACKS = 24  # Each quarters the step: enough for one that only the damping bounds.
 
@@ -70,6 +71,10 @@ class Subproblem(Tree):
         return jax.tree.map(lambda s: lax.rsqrt(typical * jnp.sqrt(jnp.maximum(s, least))), squares)
 
 
+def _preconditioned(hessian: Map, scaling: Any) -> Map:
+    return lambda w: multiply(scaling, hessian(multiply(scaling, w)))
+
+
 class _Trial(NamedTuple):
     length: Array
     accepted: Array
@@ -79,9 +84,7 @@ class _Trial(NamedTuple):
 def _newton_step(problem: Subproblem, x: Any, scaling: Any, inverse: Array) -> tuple[Any, Array]:
     gradient, hessian = problem.linearized(x)
     rhs = scale(-inverse, multiply(scaling, gradient))
-    found, indefinite = conjugate_gradients(
-        lambda w: multiply(scaling, hessian(multiply(scaling, w))), rhs, _FORCING
-    )
+    found, indefinite = conjugate_gradients(_preconditioned(hessian, scaling), rhs, _FORCING)
     direction = multiply(scaling, found)
 
     def backtrack(last: _Trial) -> _Trial:
@@ -105,11 +108,8 @@ def _as_the_minimiser(problem: Subproblem, x: Any, scaling: Any, inverse: Array)
 
     def solve(hessian: Map, rhs: Any) -> Any:
         unit = largest_unit(rhs := multiply(scaling, rhs))
-        found, _ = conjugate_gradients(
-            lambda w: multiply(scaling, hessian(multiply(scaling, w))),
-            scale(1 / unit, rhs),
-            eps(unit.dtype) ** 0.6,
-        )
+        matrix, tol = _preconditioned(hessian, scaling), eps(unit.dtype) ** _DIGITS
+        found, _ = conjugate_gradients(matrix, scale(1 / unit, rhs), tol)
         return scale(unit, multiply(scaling, found))
 
     def equations(x: Any) -> Any:
