@@ -70,7 +70,10 @@ def nuclear_prox(
             axes is a stack of matrices.
         method: As in `soft_threshold`.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformation`, whose `update` needs the parameters.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt, optax
         >>> params = {"w": jnp.diag(jnp.array([3.0, 1.0])), "b": jnp.ones(2)}
         >>> optimiser = optax.chain(optax.sgd(0.5), jaxsvt.nuclear_prox(4.0, 0.5))

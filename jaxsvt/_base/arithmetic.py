@@ -3,10 +3,16 @@
 It serves real and complex arrays. For real ones a conjugate or a real part adds no operation.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from jaxsvt._base.small_reductions import every, largest, total
+
+_SMALL_PRODUCT = 2**12  # Entries. A transpose of its own then costs more to compile than it saves.
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
@@ -15,8 +21,9 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 def tmatmul(thin: Array, b: Array) -> Array:
-    """`thinᴴ @ b`. The barrier keeps the transpose out of the product, which it slows."""
-    return matmul(lax.optimization_barrier(dagger(thin)), b)
+    """`thinᴴ @ b`. The barrier keeps the transpose out of a large product, which it slows."""
+    small = math.prod(b.shape[-2:]) <= _SMALL_PRODUCT
+    return matmul(dagger(thin) if small else lax.optimization_barrier(dagger(thin)), b)
 
 
 def outside(block: Array, basis: Array) -> Array:
@@ -77,32 +84,22 @@ def sqrt(a: Array) -> Array:
 
 def unit_of(a: Array) -> Array:
     """A power of two near the largest magnitude: dividing is exact and keeps squares finite."""
-    largest = jnp.max(jnp.abs(lax.stop_gradient(a)), initial=0)
-    info = jnp.finfo(largest.dtype)
-    usable = jnp.where((largest > 0) & (largest < jnp.inf), largest, 0.5)
+    top = largest(jnp.abs(lax.stop_gradient(a)))
+    info = jnp.finfo(top.dtype)
+    usable = jnp.where((top > 0) & (top < jnp.inf), top, 0.5)
     usable = jnp.clip(usable, 2.0 ** (info.minexp + 1), 2.0 ** (info.maxexp - 4))
     exponent = lax.bitcast_convert_type(usable, f"int{info.bits}") >> info.nmant
-    return lax.bitcast_convert_type((exponent + 1) << info.nmant, largest.dtype)
-
-
-def rough_argmax(a: Array) -> Array:
-    """Where a short vector has its largest positive entry, or zero. Near ties go to the first.
-
-    The place rides in the last bits of the value, as XLA vectorises a maximum but not `argmax`.
-    """
-    last = 2 ** (len(a) - 1).bit_length() - 1
-    bits = lax.bitcast_convert_type(jnp.where(a > 0, a, 0), f"int{jnp.finfo(a.dtype).bits}")
-    return ~jnp.max((bits | last) - jnp.arange(len(a), dtype=bits.dtype)) & last
+    return lax.bitcast_convert_type((exponent + 1) << info.nmant, top.dtype)
 
 
 def norm(a: Array, unit: Array | None = None) -> Array:
     """The Frobenius norm, without overflow and with derivative zero at zero."""
     unit = unit_of(a) if unit is None else unit
-    return unit * sqrt(jnp.sum(squared(a * (1 / unit))))
+    return unit * sqrt(total(squared(a * (1 / unit))))
 
 
 def typical_size(a: Array) -> Array:
-    """The geometric mean of the magnitudes that are not zero. A few wild ones hardly move it."""
+    """The geometric mean of the magnitudes that are not zero. A few outliers hardly move it."""
     size = jnp.abs(lax.stop_gradient(a))
     count = jnp.sum(size > 0, dtype=size.dtype)
     return jnp.sign(count) * jnp.exp(divide(jnp.sum(jnp.log(jnp.where(size > 0, size, 1))), count))
@@ -114,12 +111,12 @@ def tamed(a: Array) -> Array:
 
 
 def column_norms(a: Array) -> Array:
-    return sqrt(jnp.sum(squared(a), axis=0))
+    return sqrt(total(squared(a), axis=0))
 
 
 def finite_or_zero(a: Array) -> tuple[Array, Array]:
     """LAPACK can hang on `inf`: return what it may safely see, and whether that is `a` itself."""
-    finite = jnp.isfinite(a).all()
+    finite = every(jnp.isfinite(a))
     return jnp.where(finite, a, 0), finite
 
 

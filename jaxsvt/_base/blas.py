@@ -1,15 +1,13 @@
 """Keep OpenBLAS to one thread, while work runs that its other threads would only slow.
 
-After each call they spin for a while, on the cores that XLA's products need next. The setting
-belongs to the process, so it is put back when the last of our threads is done.
+After each call they spin for a while, on the cores that XLA's products need next.
 """
 
-import contextlib
 import functools
 import importlib
 import os
 import threading
-from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 
@@ -23,36 +21,12 @@ def _pools() -> Any:
     return found.select(threading_layer="pthreads")
 
 
-class _Hold:
-    def __init__(self) -> None:
-        self.lock, self.holders = threading.Lock(), set[object]()
-        self.limit: Any = None
+def one_thread(wanted: bool = True) -> AbstractContextManager[Any]:
+    """It does nothing if the user has set `OPENBLAS_NUM_THREADS`, or if other threads are alive.
 
-    def take(self, holder: object) -> None:
-        with self.lock:
-            self.holders.add(holder)
-            self.limit = self.limit or _pools().limit(limits=1)
-
-    def release(self, holder: object) -> None:
-        with self.lock:
-            self.holders.discard(holder)
-            if self.limit and not self.holders:
-                self.limit.restore_original_limits()
-                self.limit = None
-
-
-_HOLD = _Hold()
-
-
-@contextlib.contextmanager
-def one_thread(wanted: bool = True) -> Iterator[None]:
-    """A user who has set `OPENBLAS_NUM_THREADS` keeps that choice."""
-    if not wanted or "OPENBLAS_NUM_THREADS" in os.environ:
-        yield
-        return
-    holder = object()
-    try:
-        _HOLD.take(holder)
-        yield
-    finally:
-        _HOLD.release(holder)
+    The setting belongs to the process. Another thread that saved it meanwhile, as scikit-learn
+    does, would later put back our one thread for good.
+    """
+    if not wanted or "OPENBLAS_NUM_THREADS" in os.environ or threading.active_count() > 1:
+        return nullcontext()
+    return _pools().limit(limits=1)

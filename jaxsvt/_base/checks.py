@@ -194,7 +194,8 @@ def check_shape(shape: Any, name: str) -> tuple[int, int]:
         m, n = (operator.index(size) for size in shape)
     except (TypeError, ValueError):
         raise ValueError(
-            f"`{name}` must describe a 2-D matrix, but the shape is {shape}."
+            f"`{name}` must describe a 2-D matrix, but the shape is {shape}. "
+            "For a batch of matrices, use `jax.vmap`."
         ) from None
     if min(m, n) < 1:
         raise ValueError(f"`{name}` must not be empty, but the shape is {(m, n)}.")

@@ -5,17 +5,32 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, Int
 
-from jaxsvt._base.arithmetic import dagger, matmul, real_product, sqrt, squared, tmatmul
-from jaxsvt._base.checks import as_array, check_indices
+from jaxsvt._base.arithmetic import dagger, eps, matmul, real_product, sqrt, squared, tmatmul
+from jaxsvt._base.batching import map_chunks
+from jaxsvt._base.checks import (
+    as_array,
+    as_inexact,
+    check_count,
+    check_indices,
+    check_shape,
+    require,
+)
+from jaxsvt._base.lapack import Svd, svd
 from jaxsvt._base.memory import check_fits, may_be_split
 from jaxsvt._base.programs import broadcasting, jit
+from jaxsvt._base.small_reductions import count, total
+from jaxsvt._base.svd_derivative import carry_by_factors, scaled_factors
+from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import Tree
 
 X = TypeVar("X", bound="Factored")
+_ROUNDING = 8  # In eps: the error that an SVD leaves in every value, as a share of the largest.
+_GATHERED = 2**18  # Numbers of the factors that `at` gathers at a time, so that they stay in cache.
 
 
 class Factored(Tree):
@@ -80,8 +95,8 @@ def _pick(x: Factored, rows: Array, cols: Array) -> Array:
         a, b = (f.at[i].get(mode="clip") for f, i in zip((left, right), index, strict=True))
         return matmul(a * jnp.conj(b), jnp.ones_like(a, shape=a.shape[-1:]))
 
-    chunk = max(1, 2**18 // max(1, left.shape[-1]))
-    values = lax.map(one, (rows.ravel(), cols.ravel()), batch_size=chunk)
+    chunk = max(1, _GATHERED // max(1, left.shape[-1]))
+    values = map_chunks(one, chunk, (rows.ravel(), cols.ravel()))
     inside = (rows >= 0) & (rows < len(left)) & (cols >= 0) & (cols < len(right))
     return jnp.where(inside, values.reshape(rows.shape), jnp.nan)
 
@@ -94,7 +109,7 @@ class LowRank(Factored):
         s: Singular values, `(k,)`: real, falling, and zero past the rank.
         v: Right singular vectors, `(n, k)`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> x = jaxsvt.LowRank(jnp.eye(3, 2), jnp.array([2.0, 0.0]), jnp.eye(4, 2))
         >>> int(x.rank), x.dense().shape, x.at([0, 1], [0, 1]).tolist()
@@ -105,19 +120,86 @@ class LowRank(Factored):
     s: Float[Array, " k"]
     v: Inexact[Array, "n k"]
 
+    @classmethod
+    def from_dense(cls, matrix: ArrayLike, max_rank: int | None = None) -> "LowRank":
+        """The SVD of a matrix, with derivatives that are right at ties.
+
+        Singular values at the level of rounding error become zero.
+
+        Args:
+            matrix: `(m, n)`, real or complex. Under a trace, one that is not finite gives NaN.
+            max_rank: The number of columns: the largest components are kept, and zeros are added
+                if there are too few. To replace a state's `x`, pass `len(state.x.s)`.
+
+        Examples:
+            >>> import jaxsvt
+            >>> x = jaxsvt.LowRank.from_dense([[3.0, 0.0], [0.0, 1.0]], max_rank=1)
+            >>> abs(x.dense()).tolist()
+            [[3.0, 0.0], [0.0, 0.0]]
+        """
+        array = as_inexact(matrix, "matrix")
+        side = min(check_shape(array.shape, "matrix"))
+        require(abs(array) < jnp.inf, array, "`matrix` must be finite")
+        return _from_dense(
+            array, side if max_rank is None else check_count(max_rank, "max_rank", 1)
+        )
+
     @property
     def rank(self) -> Int[Array, ""]:
         """The number of singular values above zero."""
-        return jnp.sum(self.s > 0, axis=-1, dtype=jnp.int32)
+        return count(jnp.asarray(self.s > 0), axis=-1)
 
     @broadcasting
     def factors(self) -> tuple[Array, Array]:
         """`(u * s, v)`, whose product `left @ right.conj().T` is the matrix."""
         return self.u * self.s[..., None, :], self.v
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.dense(), dtype)
+
     def __repr__(self) -> str:
         shapes = (getattr(leaf, "shape", leaf) for leaf in (self.u, self.s, self.v))
         return "LowRank(u: {}, s: {}, v: {})".format(*shapes)
+
+
+def _columns(a: Array, k: int) -> Array:
+    if k <= a.shape[-1]:
+        return a[..., :k]
+    return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, k - a.shape[-1])])
+
+
+def with_columns(x: X, k: int) -> X:
+    """Cut factors down to `k` columns, or pad them with zeros."""
+    return jax.tree.map(lambda a: _columns(a, k), x)
+
+
+def _truncated(y: Array, shift: Array, known: Svd, keep: Array) -> LowRank:
+    u, sigma, v = known
+    return LowRank(u, jnp.where(keep, sigma - shift, 0 * sigma), v)
+
+
+def _with_derivatives(y: Array, shift: Array, known: Svd, keep: Array) -> LowRank:
+    known = lax.stop_gradient(known)
+    x = _truncated(y, lax.stop_gradient(shift), known, keep)
+    return carry_by_factors(x, *scaled_factors(y, shift, known, keep))
+
+
+@differentiate_as(_with_derivatives)
+def truncate(y: Array, shift: Array, known: Svd, keep: Array) -> LowRank:
+    """The kept components of `y`, lowered by `shift`. `known` is `svd(y)`."""
+    return _truncated(y, shift, known, keep)
+
+
+def resolvable(tau: ArrayLike, top: Array) -> Array:
+    """The threshold in effect: a component at the level of rounding error is none."""
+    return lax.stop_gradient(jnp.maximum(tau, _ROUNDING * eps(top.dtype) * top))
+
+
+@functools.partial(jit, static_argnames="k")
+def _from_dense(y: Array, k: int) -> LowRank:
+    known = _, sigma, _ = svd(y)
+    keep = (sigma > resolvable(0, sigma[0])) & (jnp.arange(len(sigma)) < k)
+    return with_columns(truncate(y, jnp.zeros_like(sigma[0]), known, keep), k)
 
 
 class Product(Factored):
@@ -159,5 +241,5 @@ def distance(x: Factored, y: Factored, unit: Array) -> Array:
     overlap = tmatmul(yr, xr)
     inside, yl = (xl - matmul(yl, overlap)) / unit, yl / unit
     rest = yr - matmul(xr, dagger(overlap))
-    outside = jnp.sum(real_product(tmatmul(yl, yl), tmatmul(rest, rest)))
-    return unit * sqrt(jnp.sum(squared(inside)) + jnp.maximum(outside, 0))
+    outside = total(real_product(tmatmul(yl, yl), tmatmul(rest, rest)))
+    return unit * sqrt(total(squared(inside)) + jnp.maximum(outside, 0))

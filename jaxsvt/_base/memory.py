@@ -60,6 +60,12 @@ def check_fits(shape: tuple[int, ...], itemsize: int, advice: str) -> None:
         )
 
 
+def is_on_a_mesh(array: jax.Array) -> bool:
+    """Whether its type, or the mesh in use, has several devices, outside of any `shard_map`."""
+    here = jax.sharding.get_abstract_mesh()
+    return not here.are_all_axes_manual and max(jax.typeof(array).sharding.mesh.size, here.size) > 1
+
+
 def may_be_split(array: jax.Array) -> bool:
     """Whether a result from this array may lie on several devices, and so on several hosts.
 

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import dagger, matmul, tmatmul
+from jaxsvt._base.arithmetic import dagger, matmul
 from jaxsvt._base.tree import Tree
 
 
@@ -29,7 +29,8 @@ class Dense(Tree):
 
     def tdot(self, block: Array) -> Array:
         # Transposing the thin block is much cheaper than transposing the matrix.
-        return dagger(lax.optimization_barrier(tmatmul(block, self.matrix)))
+        adjoint = lax.optimization_barrier(dagger(block))
+        return dagger(lax.optimization_barrier(matmul(adjoint, self.matrix)))
 
     def dense(self) -> Array:
         return self.matrix

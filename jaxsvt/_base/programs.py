@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxsvt._base import haste
+from jaxsvt._base import optimisation
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -116,8 +116,11 @@ def broadcasting(fn: F) -> F:
     return cast(F, wrapped)
 
 
-def jit(fn: F, hasty: Callable[[Any], haste.Haste | None] | None = None, **keywords: Any) -> F:
-    """`jax.jit`, with the same keywords and methods. `hasty` picks a `Haste` for the arguments."""
+def jit(fn: F, quick_up_to: int = 0, **keywords: Any) -> F:
+    """`jax.jit`, with the same keywords and methods.
+
+    On arrays of at most `quick_up_to` numbers, it compiles at a lower optimisation level.
+    """
 
     @functools.wraps(fn)
     def traced(*args: Any, **kwargs: Any) -> Any:
@@ -132,18 +135,14 @@ def jit(fn: F, hasty: Callable[[Any], haste.Haste | None] | None = None, **keywo
             _NESTED.reset(outer)
 
     compiled = jax.jit(broadcasting(traced), **keywords)
-    hurried = {
-        level: jax.jit(broadcasting(traced), compiler_options=options, **keywords)
-        for level, options in haste.OPTIONS.items()
-        if hasty
-    }
-    _LEDGER.functions += [compiled, *hurried.values()]
+    quick = jax.jit(broadcasting(traced), compiler_options=optimisation.OPTIONS, **keywords)
+    _LEDGER.functions += [compiled, quick]
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
         check_process()
-        level = hasty((*args, *kwargs.values())) if hasty else None
-        return (hurried[level] if level else compiled)(*args, **kwargs)
+        small = quick_up_to and optimisation.takes_options((args, kwargs), quick_up_to)
+        return (quick if small else compiled)(*args, **kwargs)
 
     methods = "lower", "trace", "eval_shape", "clear_cache"
     vars(call).update({name: getattr(compiled, name) for name in methods})

@@ -1,6 +1,7 @@
 """Progress: the bar, for a terminal or a notebook, and the way to it from a compiled loop."""
 
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -26,6 +27,8 @@ class Bar:
         self._bar: Any = None
 
     def update(self, step: int, total: int, error: float) -> None:
+        if sys.stderr is None:  # As under `pythonw`.
+            return
         if self._bar is None:
             from tqdm.auto import tqdm  # It looks for a notebook, which takes a while.
 

@@ -1,7 +1,7 @@
 """Many inner products and norms of pytrees, in one pass over the arrays.
 
-On a CPU, XLA makes three kernels of a single sum, and writes its terms to memory. Several sums in
-one `lax.reduce` are one kernel, which compiles in a fraction of the time. They have no derivative.
+Those of arrays of one shape are one kernel, which compiles in a fraction of the time that they
+would take apart. They have no derivative.
 """
 
 import collections
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import real_product, squared, unit_of
+from jaxsvt._base.small_reductions import largest, total
 
 _RUN = 2**14  # The most terms that are added one after another. Longer runs lose digits.
 
@@ -44,7 +45,7 @@ def _reduce(
 
 
 def sums(trees: Iterable[Any]) -> list[Array]:
-    return _reduce(lax.add, jnp.sum, trees)
+    return _reduce(lax.add, total, trees)
 
 
 def inners(*pairs: tuple[Any, Any]) -> list[Array]:
@@ -60,8 +61,8 @@ def lengths(trees: Iterable[Any]) -> list[Array]:
 def norms(trees: Iterable[Any]) -> list[Array]:
     """`lengths`, at any scale."""
     trees = list(trees)
-    largest = _reduce(lax.max, jnp.max, (jax.tree.map(jnp.abs, tree) for tree in trees))
-    found = list(map(unit_of, largest))
+    tops = _reduce(lax.max, largest, (jax.tree.map(jnp.abs, tree) for tree in trees))
+    found = list(map(unit_of, tops))
     scaled = (
         jax.tree.map(lambda a, u=u: a / u, tree) for tree, u in zip(trees, found, strict=True)
     )

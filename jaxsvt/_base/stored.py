@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 Fields = dict[str, Any]
 # How a class's fields change from the given format to the next. `jaxsvt._migrations` fills it.

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import random_probe, real_product, unit_of
+from jaxsvt._base.small_reductions import every, largest, total
 from jaxsvt._base.stored import Stored
 
 T = TypeVar("T")
@@ -47,7 +48,7 @@ class Tree(Stored):
     _told_by_class: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         if cls._told_by_class:
             _register_by_class(cls)
             return
@@ -62,6 +63,10 @@ class Tree(Stored):
             ),
             lambda _, children: cls(*children),
         )
+
+    def __repr__(self) -> str:
+        names = (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in names)})"
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with the given fields changed."""
@@ -96,12 +101,13 @@ def conj(tree: T) -> T:
 def inner(a: T, b: T) -> Array:
     """The real inner product of two trees, as sums that XLA can fuse."""
     terms = jax.tree.leaves(jax.tree.map(real_product, a, b))
-    return functools.reduce(jnp.add, map(jnp.sum, terms))
+    return functools.reduce(jnp.add, map(total, terms))
 
 
 def largest_unit(tree: Any) -> Array:
     """`unit_of` all the leaves together."""
-    return unit_of(jnp.array([jnp.max(jnp.abs(a), initial=0) for a in jax.tree.leaves(tree)]))
+    tops = (largest(jnp.abs(a)) for a in jax.tree.leaves(tree))
+    return unit_of(functools.reduce(jnp.maximum, tops))
 
 
 def random_probes(like: T, seed: ArrayLike = 0) -> T:
@@ -117,4 +123,5 @@ def float_leaves(tree: Any) -> list[Array]:
 
 
 def all_finite(tree: Any) -> Array:
-    return jnp.all(jnp.array([jnp.isfinite(x).all() for x in float_leaves(tree)], bool))
+    each = (every(jnp.isfinite(a)) for a in float_leaves(tree))
+    return functools.reduce(jnp.logical_and, each, jnp.array(True))

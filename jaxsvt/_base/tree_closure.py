@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxsvt._base.closure import Closure, _Program, trace
+from jaxsvt._base.closure import Closure, trace
 from jaxsvt._base.explicit_axes import explicit_mesh, on_mesh
+from jaxsvt._base.traced import Program
 from jaxsvt._base.tree import static
 
 
@@ -23,12 +24,12 @@ class TreeClosure(Closure):
         types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
         mesh, here = explicit_mesh(types), jax.sharding.get_abstract_mesh()
         if mesh is None or mesh == here or here.empty:
-            return jax.tree.unflatten(self.structure, self._run(leaves))
+            return jax.tree.unflatten(self.structure, self.program(self.constants, leaves))
 
         # It was traced on explicit mesh axes, which its caller has since left to the compiler.
         def run(*inputs: Array) -> list[Array]:
             count = len(self.constants)
-            return self.replace(constants=inputs[:count])._run(list(inputs[count:]))
+            return self.program(inputs[:count], list(inputs[count:]))
 
         found = on_mesh(
             mesh, run, (*self.constants, *leaves), tuple(t.sharding.spec for t in types)
@@ -59,5 +60,5 @@ def close_trees(fn: Callable[..., Any], *examples: Any) -> tuple[TreeClosure, An
         return variables[-1]
 
     equations = [e.replace(invars=list(map(hoisted, e.invars))) for e in traced.jaxpr.eqns]
-    program = _Program(traced.jaxpr.replace(constvars=variables, eqns=equations))
+    program = Program(traced.jaxpr.replace(constvars=variables, eqns=equations))
     return TreeClosure(tuple(constants), program, jax.tree.structure(result)), result

@@ -1,31 +1,51 @@
-"""Problems, constraints, states and solutions of format 1."""
+"""Problems, constraints, states and solutions of formats 1 and 2."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsvt._base import closure, lowrank, operands
 from jaxsvt._base.stored import Fields
+from jaxsvt._base.traced import Program
 from jaxsvt._migrations.tools import Gone, Moved, upgrade
 from jaxsvt._problems import Scales
-from jaxsvt._problems.packing import Segments
+from jaxsvt._problems.packing import EMPTY, Segments, Slots
+from jaxsvt._problems.pattern import Pattern
 from jaxsvt._solvers.constraints import cones, kinds, projections
 from jaxsvt._solvers.engine import solution
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS
 from jaxsvt._solvers.methods import alm, asvt, bregman, certificate, fpc, fpca, solve, svt
-from jaxsvt._solvers.steps import acceleration, ascent, descent, fixed_point, multipliers, proximal
-from jaxsvt._solvers.steps.precision import Lull
+from jaxsvt._solvers.steps import (
+    acceleration,
+    ascent,
+    fixed_point,
+    multipliers,
+    proximal,
+    solve_state,
+)
+from jaxsvt._solvers.steps.precision import Stagnation
+from jaxsvt._threshold import subspace
 
 
 def _from(module: Any, names: str) -> dict[str, Any]:
     return {name: getattr(module, name) for name in names.split()}
 
 
+class _BothWays(NamedTuple):
+    """A sparse pattern that was packed by columns too. Its empty slots named column zero."""
+
+    by_row: Segments
+    by_col: Segments
+    mirror: Any
+    source: Any
+
+
 MOVED: Moved = {
-    "jaxsvt._closure": _from(closure, "Closure _Program"),
+    "jaxsvt._closure": {"Closure": closure.Closure, "_Program": Program},
     "jaxsvt._lowrank": _from(lowrank, "LowRank Product"),
     "jaxsvt._operands": _from(operands, "Dense Sum"),
-    "jaxsvt._problems.packing": {"Side": Segments},
+    "jaxsvt._problems.packing": {"Side": Segments, "Packed": _BothWays},
     "jaxsvt._solvers.alm": _from(alm, "ALMState alm alm_init alm_step"),
     "jaxsvt._solvers.ascent": {
         "SVTState": ascent.SVTState,
@@ -47,6 +67,10 @@ MOVED: Moved = {
     "jaxsvt._solvers.solve": _from(solve, "SolveState solve"),
     "jaxsvt._solvers.svt": _from(svt, "svt svt_init svt_step cone_init cone_step"),
     "jaxsvt._solvers.projections": _from(projections, "project_orthant project_second_order_cone"),
+    "jaxsvt._base.closure": {"_Program": Program},
+    "jaxsvt._solvers.steps.descent": _from(solve_state, "SolveState"),
+    "jaxsvt._solvers.steps.precision": {"Lull": Stagnation},
+    "jaxsvt._threshold.subspace": {"Room": subspace.Capacity},
 }
 
 
@@ -70,10 +94,10 @@ def _svt(fields: Fields) -> Fields:
 
 @upgrade(1, fixed_point.FPCState)
 def _fpc(fields: Fields) -> Fields:
-    return fields | {"lull": Lull.at(fields["x"], np.zeros_like(fields["mu"]))}
+    return fields | {"lull": Stagnation.at(fields["x"], np.zeros_like(fields["mu"]))}
 
 
-@upgrade(1, descent.SolveState)
+@upgrade(1, solve_state.SolveState)
 def _solve(fields: Fields) -> Fields:
     # With nothing `carried` it warm-starts as another method's state does: from `x`.
     fields["lowered"] = fields.pop("fresh")
@@ -84,3 +108,33 @@ def _solve(fields: Fields) -> Fields:
 def _cones(fields: Fields) -> Fields:
     fields["thresholding"] = fields.pop("method")
     return fields
+
+
+def _rename(kind: type, old: str, new: str) -> None:
+    """Format 3 has another name for this field."""
+    upgrade(2, kind)(lambda fields: {new if k == old else k: v for k, v in fields.items()})
+
+
+_rename(Scales, "peak", "lipschitz")
+_rename(subspace.Search, "room", "capacity")
+_rename(fixed_point.FPCState, "lull", "stagnation")
+
+
+@upgrade(2, solve_state.SolveState)
+def _solve_without_shortcut(fields: Fields) -> Fields:
+    residual, fresh = fields.pop("carried"), fields.pop("lowered")
+    steps = np.where(fresh, 0, 1).astype(np.int32)
+    return fields | {"recursive_residual": residual, "stage_steps": steps, "splitting": None}
+
+
+@upgrade(2, Pattern)
+def _pattern(fields: Fields) -> Fields:
+    (owner, other), *_, source = fields["packed"]
+    filled = np.asarray(source) >= 0
+    segments = Segments(np.where(filled[:, 0], owner, EMPTY), np.where(filled, other, EMPTY))
+    return fields | {"packed": Slots(jax.device_put(segments), source), "flipped": False}
+
+
+@upgrade(2, kinds.Curved)
+def _curved(fields: Fields) -> Fields:
+    return fields | {"verdict": np.zeros(())}

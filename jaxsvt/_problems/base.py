@@ -22,9 +22,11 @@ from jaxsvt._base.checks import (
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.programs import broadcasting, jit
+from jaxsvt._base.small_reductions import count, total
 from jaxsvt._base.tree import Tree, inner
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
+_LEADING_SHARE = 0.6  # `σ₁ / ‖X‖` at about rank three.
 
 
 class Scales(Tree):
@@ -33,18 +35,23 @@ class Scales(Tree):
     unit: Array  # A power of two near the largest observation.
     size: Array  # ‖b‖
     count: Array  # The number of observations.
-    peak: Array  # ‖A‖²
+    lipschitz: Array  # ‖A‖², the Lipschitz constant of the squared misfit's gradient.
     mean: Array  # The mean eigenvalue of A*A: the observed fraction, if there are no weights.
     checksum: Array  # Of the data, and of about the size of one observation in `unit`.
 
     def matches(self, other: "Scales") -> Array:
         """Whether these are of the same data, up to rounding. A checksum of zero is unknown."""
         close = 64 * eps(self.size.dtype)
-        ours, theirs = (jnp.stack([s.size, s.count, s.peak, s.mean]) for s in (self, other))
+        ours, theirs = (jnp.stack([s.size, s.count, s.lipschitz, s.mean]) for s in (self, other))
         alike = jnp.allclose(ours, theirs, rtol=close, atol=0)
         return alike & (
             (other.checksum == 0) | jnp.isclose(self.checksum, other.checksum, close, close)
         )
+
+    @property
+    def spectral_guess(self) -> Array:
+        """About `‖A*(b)‖₂`, for scattered gaps in a matrix with a few large components."""
+        return _LEADING_SHARE * self.size * jnp.sqrt(self.mean)
 
     def norm(self, y: Array) -> Array:
         """The norm of an array that is in the data's units."""
@@ -61,6 +68,12 @@ class Problem(Tree, abc.ABC):
     `b` is laid out as suits the problem, and `apply` and `adjoint` use the same layout. Weights
     are part of the operator: `A(X) = √w X` and `b = √w values`. Bad input under a trace is a NaN
     in `b`. If `b` is complex, so is `X`, and adjoints are for the inner product `Re Σ conj(x) y`.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> problem.shape, problem.adjoint(problem.b).dense().tolist()
+        ((2, 2), [[3.0, 0.0], [0.0, 1.0]])
     """
 
     b: Array
@@ -98,11 +111,16 @@ class Problem(Tree, abc.ABC):
     @broadcasting
     def scales(self) -> Scales:
         unit = unit_of(self.b)
-        count, peak, mean = self._spectrum()
+        known, lipschitz, mean = self._spectrum()
         left, right = jnp.split(pseudorandom(sum(self.shape), 1, self.dtype), [self.shape[0]])
-        total = inner(left, self.adjoint(self.b * (1 / unit)).dot(right))
-        checksum = lax.stop_gradient(divide(total, sqrt(count * peak)))
-        return Scales(unit, norm(self.b, unit), count, peak, mean, checksum)
+        sketch = inner(left, self.adjoint(self.b * (1 / unit)).dot(right))
+        checksum = lax.stop_gradient(divide(sketch, sqrt(known * lipschitz)))
+        return Scales(unit, norm(self.b, unit), known, lipschitz, mean, checksum)
+
+    def relative_residual(self, x: Factored, unit: Array) -> Array:
+        """`‖b - A(x)‖ / ‖b‖`, with derivatives. The divisor is one if the data are all zero."""
+        size = norm(self.b, unit)
+        return norm(self.b - self.apply(x), unit) / jnp.where(size == 0, 1, size)
 
     def triplets(self) -> Triplets | None:
         """For `complete`: rows, columns, values and weights on the host, if it has entries."""
@@ -118,10 +136,10 @@ class Problem(Tree, abc.ABC):
 
     @abc.abstractmethod
     def _spectrum(self) -> tuple[Array, Array, Array]:
-        """The `count`, `peak` and `mean` of `Scales`."""
+        """The `count`, `lipschitz` and `mean` of `Scales`."""
 
     @abc.abstractmethod
-    def coverage(self) -> tuple[Array, Array]:
+    def sampling_rates(self) -> tuple[Array, Array]:
         """The diagonal of `A*A`, averaged over each row and over each column."""
 
     @abc.abstractmethod
@@ -160,9 +178,20 @@ class Problem(Tree, abc.ABC):
         """The inverse of `as_given`."""
         return values
 
+    def shaped_like(self, array: Array | None) -> Self:
+        """The same problem with `b` in the shape of a state's array, if only their padding differs.
+
+        That of a sparse problem was shorter in formats 1 and 2.
+        """
+        return self
+
+    def repadded(self, array: Array) -> Array:
+        """The other way about: that array in the shape of `b`."""
+        return array
+
     @property
     def is_whole(self) -> bool:
-        """Whether `b` is laid out as the matrix itself, on one device, and `A*A` is a weighting."""
+        """Whether `b` is laid out as the matrix itself, on no mesh, and `A*A` is a weighting."""
         return False
 
     @property
@@ -197,11 +226,11 @@ class Sampled(Problem):
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
         weights = jnp.square(self.root)
-        # Line by line, because all the entries can be too many for an int32.
-        count = jnp.sum(jnp.sum(self.root > 0, axis=-1).astype(self.real_dtype))
-        return count, jnp.max(weights), jnp.sum(weights) / float(self.shape[0] * self.shape[1])
+        # Row by row, because all the entries can be too many for an int32.
+        known = total(count(self.root > 0, axis=-1).astype(self.real_dtype))
+        return known, jnp.max(weights), total(weights) / float(self.shape[0] * self.shape[1])
 
-    def coverage(self) -> tuple[Array, Array]:
+    def sampling_rates(self) -> tuple[Array, Array]:
         rows, cols = self.line_sums(jnp.square(self.root))
         return rows / self.shape[1], cols / self.shape[0]
 

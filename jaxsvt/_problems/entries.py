@@ -1,5 +1,6 @@
 """A sparse list of observed entries."""
 
+import functools
 from typing import Any
 
 import jax
@@ -16,13 +17,17 @@ from jaxsvt._base.checks import (
     check_indices,
     check_shape,
     concrete,
+    is_traced,
+    nan_unless,
     uncovered,
 )
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.memory import check_fits
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import Tree
 from jaxsvt._problems import kernels
 from jaxsvt._problems.base import Sampled, Triplets, weigh
+from jaxsvt._problems.packing import EMPTY, WIDTH, Segments, Slots, pack_traced, resized
 from jaxsvt._problems.pattern import Pattern
 from jaxsvt._problems.shards import local_parts, on_shards, place
 
@@ -37,13 +42,12 @@ class Sparse(Tree):
         return self.pattern.multiply(self.values, block)
 
     def tdot(self, block: Array) -> Array:
-        values = self.pattern.flip(self.values)
-        return jnp.conj(self.pattern.transposed.multiply(values, jnp.conj(block)))
+        return jnp.conj(self.pattern.transposed.multiply(self.values, jnp.conj(block)))
 
     def dense(self) -> Array:
-        shape, own = self.pattern.shape, (self.pattern.packed.by_row, self.values)
-        check_fits(shape, self.values.dtype.itemsize, "This option needs the whole matrix.")
-        return on_shards(self.pattern.mesh, kernels.scatter, own, size=shape)
+        advice = "This option needs the whole matrix."
+        check_fits(self.pattern.shape, self.values.dtype.itemsize, advice)
+        return self.pattern.scatter(self.values)
 
 
 class Entries(Sampled):
@@ -62,10 +66,11 @@ class Entries(Sampled):
 
     def with_values(self, values: ArrayLike, weights: ArrayLike | None = None) -> "Entries":
         """The same pattern with new values, and new weights if given. Nothing is packed again."""
-        (b, root), hides = _lay_out(self.pattern, values, weights), np.ma.is_masked(values)
-        if weights is None:
-            return self.replace(b=self.lower(b), root=self.root * root if hides else self.root)
-        return self.replace(b=b, root=root)
+        b, root = _lay_out(self.pattern, values, weights)
+        if weights is not None:
+            return self.replace(b=_placed(self.pattern, b, root), root=root)
+        hides = np.ma.is_masked(values)
+        return self.replace(b=self.lower(b), root=self.root * root if hides else self.root)
 
     def in_order(self, array: Array) -> np.ndarray:
         """An array laid out like `b`, as one number for each entry that this process gave.
@@ -86,24 +91,44 @@ class Entries(Sampled):
     def laid_out(self, values: Array) -> Array:
         return self.pattern.spread(values)
 
+    def _differs_in_padding(self, array: Array) -> bool:
+        segments = array.ndim == 2 and array.shape[1] == WIDTH
+        return segments and len(array) != len(self.b) and len(array) % self.pattern.devices == 0
+
+    def shaped_like(self, array: Array | None) -> "Entries":
+        if array is None or not self._differs_in_padding(array):
+            return self
+        cut = functools.partial(resized, length=len(array), devices=self.pattern.devices)
+        (owner, other), source = self.pattern.packed
+        slots = Slots(
+            Segments(cut(owner, fill=EMPTY), cut(other, fill=EMPTY)), cut(source, fill=-1)
+        )
+        b, root = cut(self.b, fill=0), cut(self.root, fill=0)
+        whole = jnp.count_nonzero(root) == jnp.count_nonzero(self.root)
+        return Entries(nan_unless(whole, b), root, self.pattern.replace(packed=slots))
+
+    def repadded(self, array: Array) -> Array:
+        if not self._differs_in_padding(array):
+            return array
+        return resized(array, len(self.b), 0, self.pattern.devices)
+
     def _triplets(self) -> Triplets:
-        (owner, other), _, _, source = jax.tree.map(np.asarray, self.pattern.packed)
-        filled = source >= 0
-        return self._on_host(filled, np.repeat(owner, filled.sum(axis=1)), other[filled])
+        (owner, other), source = jax.tree.map(np.asarray, self.pattern.packed)
+        filled = (source >= 0) & (other != EMPTY)
+        positions = np.repeat(owner, filled.sum(axis=1)), other[filled]
+        return self._on_host(filled, *positions[:: -1 if self.pattern.flipped else 1])
 
     def apply_dense(self, matrix: Array) -> Array:
-        own = (self.pattern.packed.by_row,)
-        return self.lower(on_shards(self.pattern.mesh, kernels.pick, own, (matrix,)))
+        return self.lower(self.pattern.pick(matrix))
 
     def row_sums(self, values: Array) -> Array:
         return self.pattern.row_sums(values)
 
     def line_sums(self, values: Array) -> tuple[Array, Array]:
-        return self.row_sums(values), self.pattern.transposed.row_sums(self.pattern.flip(values))
+        return self.row_sums(values), self.pattern.transposed.row_sums(values)
 
     def transposed(self) -> "Entries":
-        flip = self.pattern.flip
-        return Entries(flip(self.b), flip(self.root), self.pattern.transposed)
+        return self.replace(pattern=self.pattern.transposed)
 
     def align(self, values: Array, name: str) -> Array:
         if values.ndim:
@@ -126,17 +151,73 @@ def _lay_out(pattern: Pattern, values: Any, weights: Any) -> tuple[Array, Array]
     return pattern.spread(b), pattern.spread(root)
 
 
-def _index(index: Any, size: int, name: str) -> np.ndarray:
-    host = concrete(as_array(index, name))
-    if host is None:
+@jit
+def _stray(pattern: Pattern, root: Array) -> Array:
+    return (pattern.packed.segments.other == EMPTY) & (root > 0)
+
+
+def _placed(pattern: Pattern, b: Array, root: Array, *positions: Any) -> Array:
+    """`b`, if each entry with a weight has a place in the matrix."""
+    arrays = pattern.packed.segments.other, pattern.packed.source, root
+    if is_traced(arrays):
+        return nan_unless(~_stray(pattern, root), b)
+    other, source, weights = (np.concatenate(local_parts(pattern.mesh, a)) for a in arrays)
+    if len(stray := source[(other == EMPTY) & (weights > 0)]):
+        if not positions or is_traced(positions):
+            raise ValueError(
+                f"Entry {stray.min()} is padding, with a position that is repeated or out of "
+                "range, so its weight must be zero."
+            )
+        i, j = (index[stray.min()] for index in positions)
         raise ValueError(
-            f"`{name}` is traced, but the pattern must be concrete. Build the problem outside the "
-            "transformation and use `problem.with_values(values)` inside it."
+            f"`rows` and `cols` give the position ({i}, {j}) more than once. "
+            "Combine duplicates first, for example by their mean."
         )
-    if host.ndim != 1:
-        raise ValueError(f"`{name}` must be 1-D, but its shape is {host.shape}.")
-    check_indices(host, size, name)
-    return host.astype(np.int32, copy=False)
+    return b
+
+
+def _index(index: Any, name: str) -> Any:
+    index = as_array(index, name)
+    if index.ndim != 1:
+        raise ValueError(f"`{name}` must be 1-D, but its shape is {index.shape}.")
+    if index.size and not jnp.issubdtype(index.dtype, jnp.integer):
+        raise ValueError(f"`{name}` must hold integers, but its dtype is {index.dtype}.")
+    return index if is_traced(index) else np.asarray(index)
+
+
+def _inside(xp: Any, i: Any, j: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+    """In 32 bits. A position that is out of range becomes no column of the first row."""
+    inside = True
+    for index, size in zip((i, j), shape, strict=True):
+        inside &= (index >= 0) & (index <= min(size - 1, np.iinfo(index.dtype).max))
+    i, j = (index.astype(np.int32, copy=False) for index in (i, j))
+    return (i, j) if xp is np and np.all(inside) else (i * inside, xp.where(inside, j, EMPTY))
+
+
+def _pattern(i: Any, j: Any, shape: tuple[int, int], weights: Any, mesh: Mesh | None) -> Pattern:
+    used = None if weights is None else as_array(uncovered(weights)[0], "weights") != 0
+    used = used if used is None or used.shape == i.shape else None  # `_lay_out` refuses that.
+    for index, size, name in zip((i, j), shape, ("rows", "cols"), strict=True):
+        if not is_traced((index, used)):
+            check_indices(index if used is None else index * np.asarray(used), size, name)
+    if not is_traced((i, j)):
+        i, j = _inside(np, i, j, shape)
+        packed, count = place(i, j, shape, None if used is None else concrete(used), mesh)
+        # Which of several entries at a position counts is for their weights to say.
+        if mesh is not None or not is_traced(used) or not _has_padding(packed):
+            return Pattern(packed, shape, count, mesh, False)
+    elif mesh is not None:
+        raise ValueError("`rows` and `cols` must be concrete if there is a `mesh`.")
+    used = jnp.ones(len(i), bool) if used is None else used
+    return Pattern(
+        pack_traced(*_inside(jnp, i, j, shape), shape[0], used), shape, len(i), None, False
+    )
+
+
+def _has_padding(packed: Slots) -> bool:
+    return bool(
+        ((np.asarray(packed.segments.other) == EMPTY) & (np.asarray(packed.source) >= 0)).any()
+    )
 
 
 def entries(
@@ -151,16 +232,22 @@ def entries(
     """Observed entries of a sparse matrix, in any order. No m x n array is formed.
 
     Args:
-        rows: `(count,)` concrete integers.
-        cols: `(count,)` concrete integers. No position may come twice.
+        rows: `(count,)` integers; may be traced. Patterns of one `count` and `shape` share their
+            compiled programs.
+        cols: `(count,)` integers; may be traced. No position may come twice or be out of range,
+            unless its weight is zero. Under a trace that gives the status `BAD_INPUT`.
         values: `(count,)`, real or complex; may be traced. To pack the pattern only once, keep the
             problem and call its `with_values(values)`.
         shape: `(m, n)`.
         weights: `(count,)` weights `w >= 0` for the loss `½ Σ w |X - values|²`; may be traced.
-        mesh: Split the entries by rows over all of its devices. If it spans several processes,
-            each passes the entries of its own rows, under their global numbers.
+            Pad a shorter list with entries of weight zero, at any positions.
+        mesh: Split the entries by rows over all of its devices; the positions must be concrete. If
+            it spans several processes, each passes its own rows, under their global numbers.
 
-    Example:
+    Returns:
+        A `Problem`, for any solver.
+
+    Examples:
         >>> import jaxsvt
         >>> problem = jaxsvt.entries([0, 0, 1], [0, 1, 0], [1.0, 2.0, 2.0], (2, 2))
         >>> problem.with_values([3.0, 1.0, 4.0]).shape
@@ -170,7 +257,7 @@ def entries(
     check_fits((m + n, 64), 4, "That is the room for the factors: drop empty rows and columns.")
     if max(m, n) >= 2**31:
         raise ValueError(f"`shape` must be below 2³¹ on each side, but it is {(m, n)}.")
-    i, j = _index(rows, m, "rows"), _index(cols, n, "cols")
+    i, j = _index(rows, "rows"), _index(cols, "cols")
     if len(i) != len(j):
         raise ValueError(f"`rows` has {len(i)} entries, but `cols` has {len(j)}.")
     if not len(i):
@@ -179,6 +266,6 @@ def entries(
         raise ValueError(f"{len(i):,} entries are too many for one process: use several hosts.")
     if not isinstance(mesh, Mesh | None):
         raise ValueError(f"`mesh` must be a `jax.sharding.Mesh`, but it is {mesh!r}.")
-    packed, count = place(i, j, (m, n), mesh)
-    pattern = Pattern(packed, (m, n), count, mesh)
-    return Entries(*_lay_out(pattern, values, weights), pattern)
+    pattern = _pattern(i, j, (m, n), weights, mesh)
+    b, root = _lay_out(pattern, values, weights)
+    return Entries(_placed(pattern, b, root, i, j), root, pattern)

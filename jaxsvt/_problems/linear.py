@@ -96,7 +96,7 @@ class Linear(Problem):
         return self._count(), lengths[-1], mean
 
     @broadcasting
-    def coverage(self) -> tuple[Array, Array]:
+    def sampling_rates(self) -> tuple[Array, Array]:
         _, _, mean = self._spectrum()
         return jnp.full(self.shape[0], mean), jnp.full(self.shape[1], mean)
 
@@ -135,7 +135,10 @@ def linear(fn: Callable[[Array], Array], b: ArrayLike, shape: tuple[int, int]) -
             `b + 0j`.
         shape: `(m, n)`.
 
-    Example:
+    Returns:
+        A `Problem`, for any solver.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> jaxsvt.linear(lambda x: x.sum(axis=0), jnp.ones(3), (2, 3)).shape
         (2, 3)

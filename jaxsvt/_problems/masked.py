@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.checks import check_shape, concrete
 from jaxsvt._base.lowrank import Factored, Product
-from jaxsvt._base.memory import on_one_device
+from jaxsvt._base.memory import is_on_a_mesh
 from jaxsvt._base.operands import Dense
+from jaxsvt._base.small_reductions import total
 from jaxsvt._problems.base import Problem, Sampled, Triplets, observations
 
 
@@ -60,7 +61,7 @@ class Masked(Sampled):
 
     @property
     def is_whole(self) -> bool:
-        return on_one_device(self.b)
+        return not is_on_a_mesh(self.b)
 
     def apply(self, x: Factored) -> Array:
         if any(axes := _axes(self.b)):
@@ -78,10 +79,10 @@ class Masked(Sampled):
         return self.lower(matrix)
 
     def row_sums(self, values: Array) -> Array:
-        return _split(values.sum(1), values)
+        return _split(total(values, 1), values)
 
     def line_sums(self, values: Array) -> tuple[Array, Array]:
-        return self.row_sums(values), _split(values.sum(0), values)
+        return self.row_sums(values), _split(total(values, 0), values)
 
     def transposed(self) -> "Masked":
         return Masked(self.b.T, self.root.T)
@@ -109,7 +110,10 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
             `½ Σ w |X - values|²`. Without a mask, NaN in `values` means missing. What a masked
             array hides, in either argument, is missing too.
 
-    Example:
+    Returns:
+        A `Problem`, for any solver.
+
+    Examples:
         >>> import jaxsvt
         >>> jaxsvt.masked([[1.0, 2.0], [2.0, float("nan")]]).shape
         (2, 2)

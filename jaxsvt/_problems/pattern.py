@@ -1,45 +1,58 @@
 """A packed sparse pattern, on one device or split over several."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxsvt._base.tree import Tree, static
 from jaxsvt._problems import kernels
-from jaxsvt._problems.packing import Packed
+from jaxsvt._problems.packing import Slots
 from jaxsvt._problems.shards import join, local_parts, on_shards
 
 
 class Pattern(Tree):
     """Where the entries are, and the kernels on arrays that hold a number for each slot."""
 
-    packed: Packed
+    packed: Slots
     shape: tuple[int, int] = static()
     count: int = static()
     mesh: Mesh | None = static()
+    flipped: bool = static()  # Whether the segments are of columns.
 
     @property
     def transposed(self) -> "Pattern":
-        """Good for the kernels that work by rows, on values that `flip` has moved."""
-        by_row, by_col, _, _ = self.packed
-        return self.replace(packed=Packed(by_col, by_row, None, None), shape=self.shape[::-1])
+        """Its slots are the same ones."""
+        return self.replace(shape=self.shape[::-1], flipped=not self.flipped)
 
-    def flip(self, values: Array) -> Array:
-        return on_shards(self.mesh, kernels.permute, (values, self.packed.mirror))
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def _run(self, kernel: Callable[..., Array], own: Any, shared: Any, size: Any = None) -> Array:
+        return on_shards(self.mesh, kernel, (self.packed.segments, *own), shared, size)
 
     def multiply(self, values: Array, block: Array) -> Array:
-        own = self.packed.by_row, values
-        return on_shards(self.mesh, kernels.multiply, own, (block,), self.shape[0])
+        kernel = kernels.multiply_transposed if self.flipped else kernels.multiply
+        return self._run(kernel, (values,), (block,), self.shape[0])
 
     def sample(self, left: Array, right: Array) -> Array:
-        return on_shards(self.mesh, kernels.sample, (self.packed.by_row,), (left, right))
+        return self._run(kernels.sample, (), (right, left) if self.flipped else (left, right))
 
     def row_sums(self, values: Array) -> Array:
-        own = self.packed.by_row, values
-        return on_shards(self.mesh, kernels.row_sums, own, size=self.shape[0])
+        return self.multiply(values, jnp.ones((self.shape[1], 1), values.dtype))[:, 0]
+
+    def pick(self, matrix: Array) -> Array:
+        return self._run(kernels.pick, (), (matrix.T if self.flipped else matrix,))
+
+    def scatter(self, values: Array) -> Array:
+        if self.flipped:
+            return self.transposed.scatter(values).T
+        return self._run(kernels.scatter, (values,), (), self.shape)
 
     def spread(self, values: Any) -> Array:
         """Lay out one number for each entry, given in the entries' order."""

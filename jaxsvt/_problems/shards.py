@@ -15,7 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsvt._base.programs import jit
-from jaxsvt._problems.packing import Packed, Segments, pack
+from jaxsvt._problems.packing import EMPTY, Segments, Slots, pack
 
 
 @functools.partial(jit, static_argnames=("mesh", "kernel", "size"))
@@ -72,27 +72,27 @@ def _from_all(mesh: Mesh, value: Any) -> np.ndarray:
     return multihost_utils.process_allgather(value) if mesh.is_multi_process else value[None]
 
 
-def _padded(piece: Packed, lengths: np.ndarray) -> Packed:
-    def pad(array: np.ndarray, length: int, fill: int) -> np.ndarray:
+def _padded(piece: Slots, length: int) -> Slots:
+    def pad(array: np.ndarray, fill: int) -> np.ndarray:
         widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
         return np.pad(array, widths, constant_values=fill)
 
-    by_row, by_col = (
-        Segments(pad(side.owner, length, side.owner[-1]), pad(side.other, length, 0))
-        for side, length in zip(piece[:2], lengths, strict=True)
-    )
-    mirror = pad(piece.mirror, lengths[1], piece.source.size - 1)
-    return Packed(by_row, by_col, mirror, pad(piece.source, lengths[0], -1))
+    return Slots(Segments(*(pad(a, EMPTY) for a in piece.segments)), pad(piece.source, -1))
 
 
 def place(
-    rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int], mesh: Mesh | None
-) -> tuple[Packed, int]:
+    rows: np.ndarray,
+    cols: np.ndarray,
+    shape: tuple[int, int],
+    used: np.ndarray | None,
+    mesh: Mesh | None,
+) -> tuple[Slots, int]:
     """Pack this process's entries onto its devices; also return the count over all processes."""
     if mesh is None:
-        return jax.tree.map(lambda part: join(None, [part]), pack(rows, cols, shape)), len(rows)
+        packed = pack(rows, cols, shape, used)
+        return jax.tree.map(lambda part: join(None, [part]), packed), len(rows)
     lengths, devices = np.bincount(rows, minlength=shape[0]), len(mesh.local_devices)
-    holders = _from_all(mesh, lengths > 0).sum(axis=0)
+    holders = _from_all(mesh, np.bincount(rows[cols != EMPTY], minlength=shape[0]) > 0).sum(axis=0)
     if holders.max() > 1:
         raise ValueError(
             f"Row {holders.argmax()} has entries in more than one process. With a `mesh` over "
@@ -105,9 +105,8 @@ def place(
     pieces = []
     for device in range(devices):
         index = np.flatnonzero(device_of == device)
-        piece = pack(rows[index], cols[index], shape)
+        piece = pack(rows[index], cols[index], shape, None if used is None else used[index])
         pieces.append(piece._replace(source=np.append(index, -1).astype(np.int32)[piece.source]))
-    longest = np.max([[len(side.owner) for side in piece[:2]] for piece in pieces], axis=0)
-    longest = _from_all(mesh, longest.astype(np.int32)).max(axis=0)
+    longest = _from_all(mesh, np.int32(max(len(piece.source) for piece in pieces))).max()
     pieces = [_padded(piece, longest) for piece in pieces]
     return jax.tree.map(lambda *parts: join(mesh, parts), *pieces), int(counts.sum())

@@ -4,7 +4,7 @@ import abc
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,11 @@ class Term(Tree, abc.ABC):
     name: ClassVar[str]  # In `jaxsvt.terms`.
 
     of: Map | None
+
+    def __add__(self, other: Any) -> NoReturn:
+        raise TypeError("Terms are not added with `+`. List them: `minimize(first, second)`.")
+
+    __radd__ = __add__
 
     @property
     def example(self) -> Array | None:

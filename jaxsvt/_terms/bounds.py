@@ -65,7 +65,10 @@ def bounds(
         high: Likewise.
         of: A linear function of the unknown. With `jnp.diff` and `low=0`, rows never fall.
 
-    Example:
+    Returns:
+        A term for `minimize`.
+
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsvt import minimize, terms
         >>> minimize(terms.fit([1.0, 4.0, 2.0]), terms.bounds(0, of=jnp.diff)).x.round(3).tolist()

@@ -155,7 +155,10 @@ def fit(
             such as `optax.huber_loss`.
         of: A linear function of the unknown.
 
-    Example:
+    Returns:
+        A term for `minimize`.
+
+    Examples:
         >>> from jaxsvt import minimize, terms
         >>> found = minimize(terms.fit([1.0, 2.0]), terms.fit([4.0, 5.0], [2.0, 0.0]))
         >>> found.x.round(3).tolist()
@@ -170,7 +173,10 @@ def equal(values: ArrayLike, mask: ArrayLike | None = None, *, of: Map | None = 
 
     The arguments are those of `fit`. A scalar holds for every entry.
 
-    Example:
+    Returns:
+        A term for `minimize`.
+
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsvt import minimize, terms
         >>> minimize(terms.fit([1.0, 2.0]), terms.equal(5.0, of=jnp.sum)).x.round(3).tolist()

@@ -56,7 +56,7 @@ def _exactly(v: Array, fn: _PenaltyProx, memory: Subspace) -> tuple[Array, Subsp
     return map_one(v, fn), *lax.stop_gradient(map_leading(*lax.stop_gradient((v, fn)), memory)[1:])
 
 
-_warm = differentiate_as(_exactly)(map_leading)
+_warm = differentiate_as(_exactly)(lambda v, fn, memory: map_leading(v, fn, memory))
 
 
 def _exact_values(y: Array, known: Array) -> Array:
@@ -126,7 +126,10 @@ def low_rank(mu: ArrayLike, *, penalty: Penalty | None = None, of: Map | None = 
         penalty: From `jaxsvt.penalties`. By default their sum, the nuclear norm.
         of: A linear function of the unknown, such as one from `jaxsvt.maps`.
 
-    Example:
+    Returns:
+        A term for `minimize`.
+
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsvt import minimize, terms
         >>> found = minimize(terms.fit(jnp.diag(jnp.array([5.0, 3.0]))), terms.low_rank(1.0))

@@ -23,7 +23,13 @@ def _with_axes(x: Array, least: int, name: str) -> Array:
 def unfold(axis: int) -> ArrayMap:
     """The matrix of one axis against all the others: an unfolding of a tensor.
 
-    Example:
+    Args:
+        axis: The one that becomes the rows.
+
+    Returns:
+        A linear function, for a term's `of`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> jaxsvt.maps.unfold(1)(jnp.ones((2, 3, 4))).shape
         (3, 8)
@@ -40,7 +46,13 @@ def unfold(axis: int) -> ArrayMap:
 def hankel(rows: int) -> ArrayMap:
     """The Hankel matrix `H[i, j] = x[i + j]` of the last axis. For `r` tones its rank is `r`.
 
-    Example:
+    Args:
+        rows: Those of `H`. About half the length of the series is usual.
+
+    Returns:
+        A linear function, for a term's `of`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> jaxsvt.maps.hankel(2)(jnp.arange(4)).tolist()
         [[0, 1, 2], [1, 2, 3]]
@@ -61,7 +73,10 @@ def tubes() -> ArrayMap:
 
     The FFT is not normalised. For the mean of the slices' norms, divide `mu` by their number.
 
-    Example:
+    Returns:
+        A linear function, for a term's `of`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> jaxsvt.maps.tubes()(jnp.ones((2, 3, 4))).shape
         (4, 2, 3)
@@ -74,7 +89,14 @@ def patches(size: int | tuple[int, int], stride: int | tuple[int, int]) -> Array
 
     Patches start every `stride` cells. If those leave cells at the far edge, one more ends there.
 
-    Example:
+    Args:
+        size: The side of a patch.
+        stride: The distance between patches.
+
+    Returns:
+        A linear function, for a term's `of`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> jaxsvt.maps.patches(4, 2)(jnp.ones((8, 6, 5))).shape
         (6, 16, 5)
@@ -102,7 +124,10 @@ def patches(size: int | tuple[int, int], stride: int | tuple[int, int]) -> Array
 def distances() -> ArrayMap:
     """Squared distances from a Gram matrix: `G[i, i] + G[j, j] - G[i, j] - G[j, i]`.
 
-    Example:
+    Returns:
+        A linear function, for a term's `of`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> points = jnp.array([[0.0, 0.0], [3.0, 4.0]])
         >>> jaxsvt.maps.distances()(points @ points.T).tolist()

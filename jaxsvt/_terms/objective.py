@@ -134,6 +134,8 @@ def bind(terms: list[Term], x: Shapes) -> Objective:
         with naming(label(place, term)):
             try:
                 bound.append(_bound(term, x))
+            except jax.errors.TracerArrayConversionError as error:
+                raise ValueError("its function calls NumPy. Use `jax.numpy` there.") from error
             except (TypeError, IndexError, KeyError) as error:
                 shapes = jax.tree.map(lambda a: a.shape, x)
                 raise ValueError(f"it fails on an unknown of shape {shapes}: {error!r}") from error

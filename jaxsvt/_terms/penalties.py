@@ -124,7 +124,13 @@ class WeightedSum(Penalty):
 def truncated(k: int) -> Penalty:
     """The sum of all but the `k` largest singular values, which are not shrunk. It is not convex.
 
-    Example:
+    Args:
+        k: How many values to spare.
+
+    Returns:
+        A `penalty` for `terms.low_rank`.
+
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsvt import minimize, penalties, terms
         >>> data = terms.fit(jnp.diag(jnp.array([5.0, 3.0])))
@@ -139,7 +145,13 @@ def truncated(k: int) -> Penalty:
 def rank(k: int) -> Penalty:
     """The constraint that the rank is at most `k`. `mu` sets only the convex start.
 
-    Example:
+    Args:
+        k: The highest rank.
+
+    Returns:
+        A `penalty` for `terms.low_rank`.
+
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsvt import minimize, penalties, terms
         >>> data = terms.fit([[1.0, 2.0], [3.0, jnp.nan]])
@@ -154,7 +166,13 @@ def rank(k: int) -> Penalty:
 def log(scale: ArrayLike) -> Penalty:
     """`Σ scale log(1 + σ / scale)`, which spares values far above `scale`. It is not convex.
 
-    Example:
+    Args:
+        scale: Positive, in the units of the singular values.
+
+    Returns:
+        A `penalty` for `terms.low_rank`.
+
+    Examples:
         >>> from jaxsvt import minimize, penalties, terms
         >>> found = minimize(terms.fit([[3.5]]), terms.low_rank(2.0, penalty=penalties.log(1.0)))
         >>> found.x.round(3).tolist()
@@ -168,7 +186,13 @@ def log(scale: ArrayLike) -> Penalty:
 def weighted(w: ArrayLike) -> Penalty:
     """`Σ wᵢ σᵢ`, with a weight `wᵢ >= 0` for each singular value. It is convex if they never rise.
 
-    Example:
+    Args:
+        w: One for each singular value, from the largest down.
+
+    Returns:
+        A `penalty` for `terms.low_rank`.
+
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsvt import minimize, penalties, terms
         >>> data = terms.fit(jnp.diag(jnp.array([5.0, 3.0])))

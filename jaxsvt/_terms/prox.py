@@ -55,7 +55,14 @@ def prox(fn: Callable[[Any, Array], Any], *, of: Map | None = None) -> Term:
     called with `step = 1`, and the answer is the fixed point of plug-and-play ADMM at that step.
     The value of `g` is not known, so `.objective` leaves it out.
 
-    Example:
+    Args:
+        fn: Takes `y` and a scalar step, and returns an array like `y`.
+        of: A linear function of the unknown.
+
+    Returns:
+        A term for `minimize`.
+
+    Examples:
         >>> import optax
         >>> from jaxsvt import minimize, terms
         >>> simplex = terms.prox(lambda y, step: optax.projections.projection_simplex(y))

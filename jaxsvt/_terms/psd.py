@@ -28,7 +28,13 @@ class PsdTerm(ProximalTerm):
 def psd(*, of: Map | None = None) -> Term:
     """The constraint that `y`, or each matrix in a stack, is Hermitian and positive semidefinite.
 
-    Example:
+    Args:
+        of: A linear function of the unknown.
+
+    Returns:
+        A term for `minimize`.
+
+    Examples:
         >>> from jaxsvt import minimize, terms
         >>> minimize(terms.fit([[1.0, 2.0], [2.0, 1.0]]), terms.psd()).x.round(3).tolist()
         [[1.5, 1.5], [1.5, 1.5]]

@@ -34,7 +34,13 @@ def smooth(fn: Callable[[Any], Array]) -> Term:
     Its gradient must be finite at the start, which is zero or `init`. If it is not convex, the
     answer is a stationary point. For a kink, as of `abs`, use `sparse` or `prox`.
 
-    Example:
+    Args:
+        fn: Takes the unknown.
+
+    Returns:
+        A term for `minimize`.
+
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsvt import minimize, terms
         >>> rough = terms.smooth(lambda x: jnp.sum(jnp.diff(x) ** 2) / 2)

@@ -55,7 +55,10 @@ def sparse(lam: ArrayLike, *, of: Map | None = None) -> Term:
         lam: Not negative: a scalar, or weights that broadcast to the shape of `y`.
         of: A linear function of the unknown.
 
-    Example:
+    Returns:
+        A term for `minimize`.
+
+    Examples:
         >>> from jaxsvt import minimize, terms
         >>> abs(minimize(terms.fit([3.0, 0.5]), terms.sparse(1.0)).x).round(3).tolist()
         [2.0, 0.0]

@@ -24,9 +24,8 @@ from jaxsvt._base.checks import (
 from jaxsvt._base.lapack import svd
 from jaxsvt._base.loops import alike, on_mesh_of, placed
 from jaxsvt._base.programs import jit
+from jaxsvt._base.svd_derivative import mean_gram, scaled_factors
 from jaxsvt._base.tangents import differentiate_as, nan_derivative
-from jaxsvt._threshold.derivative import mean_gram
-from jaxsvt._threshold.exact import scaled_factors
 from jaxsvt._threshold.functions import mapped, traced
 from jaxsvt._threshold.routes import check_method, threshold
 from jaxsvt._threshold.spectrum import Threshold
@@ -94,7 +93,10 @@ def soft_threshold(
         max_rank: Keep at most this many components. Of a large matrix `"auto"` then computes no
             others, unless the result would be off by more than ten times as much.
 
-    Example:
+    Returns:
+        An array shaped like `y`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> jaxsvt.soft_threshold(jnp.diag(jnp.array([3.0, 1.0])), 2.0).round(4).tolist()
         [[1.0, 0.0], [0.0, 0.0]]
@@ -110,7 +112,10 @@ def hard_threshold(
     The arguments are those of `soft_threshold`. The derivative in `tau` is zero; the jump at
     `σ = τ` is ignored and the component counts as dropped.
 
-    Example:
+    Returns:
+        An array shaped like `y`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> jaxsvt.hard_threshold(jnp.diag(jnp.array([3.0, 1.0])), 2.0).round(4).tolist()
         [[3.0, 0.0], [0.0, 0.0]]
@@ -130,7 +135,10 @@ def map_singular_values(y: ArrayLike, fn: Callable[[Array], Array]) -> Inexact[A
         fn: Takes the `min(m, n)` falling singular values of one matrix, and returns as many real
             numbers. It may couple them.
 
-    Example:
+    Returns:
+        An array shaped like `y`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> y = jnp.diag(jnp.array([3.0, 1.0]))
         >>> jaxsvt.map_singular_values(y, lambda s: s / s.sum()).round(4).tolist()
@@ -162,7 +170,13 @@ def nuclear_norm(x: ArrayLike) -> Float[Array, "..."]:
     Its gradient is `U Vᴴ` over the singular values above rounding error: the smallest
     subgradient, which is zero at zero.
 
-    Example:
+    Args:
+        x: `(..., m, n)`, real or complex.
+
+    Returns:
+        An array of shape `(...)`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> float(jaxsvt.nuclear_norm(jnp.diag(jnp.array([3.0, -1.0]))))
         4.0

@@ -16,32 +16,21 @@ from jaxsvt._base.arithmetic import (
     pseudorandom,
     tmatmul,
 )
-from jaxsvt._base.jacobi import eigh_together
-from jaxsvt._base.lapack import eigh, svd
+from jaxsvt._base.lapack import eigh, svd, svd_eps
 from jaxsvt._base.loops import while_loop
 from jaxsvt._threshold.spectrum import Spectrum, Threshold, cross
-from jaxsvt._threshold.stacks import in_parts
 
 Right = tuple[Array, Array]  # The values, in any order, and their right vectors.
 ACCURACY = 400  # What a fast route may be off by, in eps ‖y‖: 5e-5 in float32.
-_SHORT = 128  # Rows.
-_WORTH_IT = 2**14  # Entries. An SVD of fewer takes about a millisecond, and compiles sooner.
+_SHORT = 128  # Up to so many rows, the bound on the error of a sum is sharp enough.
+LEAST_SIZE = 2**14  # Entries. An SVD of fewer takes about a millisecond, and compiles sooner.
 
 
 def by_svd(y: Array, _: Threshold | None = None) -> Right:
     return svd(y)[1:]
 
 
-def _eigenvectors(gram: Array) -> Right:
-    count, n, _ = gram.shape
-    if n > 12 or count < 64 or jnp.iscomplexobj(gram):
-        return eigh(gram)
-    return lax.platform_dependent(
-        gram, cpu=lambda gram: in_parts(eigh_together, 256, gram), default=eigh
-    )
-
-
-def _blur(y: Array, sigma: Array, v: Array, tau: Array) -> Array:
+def _rounding(y: Array, sigma: Array, v: Array, tau: Array) -> Array:
     """The error of the Gram matrix and its eigenvalues, in `eps ‖σ²‖`.
 
     The errors of a sum of like terms add up. For long sums that bound is far too high on most data,
@@ -62,21 +51,21 @@ def _roots(squares: Array) -> Array:
     return jnp.sqrt(jnp.maximum(squares, eps(squares.dtype) / 16 * squares.max(-1, keepdims=True)))
 
 
-def _error(sigma: Array, rule: Threshold, blur: Array) -> Array:
+def _error(sigma: Array, rule: Threshold, rounding_error: Array) -> Array:
     """About the most that thresholding is off by, in `eps ‖y‖`, for values of at most one."""
     squares, keep, precision = jnp.square(sigma), rule.keeps(sigma), eps(sigma.dtype)
-    doubtful = jnp.abs(squares - jnp.square(rule.tau)) <= blur * precision
+    doubtful = jnp.abs(squares - jnp.square(rule.tau)) <= rounding_error * precision
     if rule.hard:
         error = jnp.where(doubtful.any(), jnp.inf, 0)
     else:
         # The result changes by at most 1/σ per change of the Gram matrix, for the least kept σ.
         least = jnp.min(jnp.where(keep | doubtful, sigma, jnp.inf))
-        error = blur * jnp.sqrt(jnp.sum(jnp.square(squares))) / least
+        error = rounding_error * jnp.sqrt(jnp.sum(jnp.square(squares))) / least
     if rule.hard or rule.most is not None:
         # Across a jump, it changes by the jump over the gap.
         across = keep[:, None] & ~keep & (rule.hard | (sigma > rule.tau))
         jumps = jnp.where(across, rule(sigma)[:, None] / (squares[:, None] - squares), 0)
-        error += blur * jnp.minimum(norm(jumps), jumps.max() * norm(squares))
+        error += rounding_error * jnp.minimum(norm(jumps), jumps.max() * norm(squares))
     return divide(error, jnp.sqrt(squares.sum()))
 
 
@@ -99,27 +88,24 @@ def rough_spectrum(y: Array, tau: Array) -> tuple[Spectrum, Array]:
     """That of a `y` that is not wide, with no fallback, and about the largest error of soft
     thresholding by it. The squares of `y` must be in range.
     """
-    gram = cross(y, y)
-    # An entry that is not finite shows on the diagonal. LAPACK could hang on it.
-    finite = jnp.isfinite(jnp.trace(gram))
-    squares, v = eigh(jnp.where(finite, gram, 0))
-    sigma = jnp.where(finite, _roots(squares), jnp.nan)
-    error = eps(y.dtype) * (_blur(y, sigma, v, tau) * norm(squares) / tau + 4 * norm(sigma))
+    squares, v = eigh(cross(y, y))
+    sigma = _roots(squares)
+    error = svd_eps(y.dtype) * _rounding(y, sigma, v, tau) * divide(norm(squares), tau)
     return Spectrum(None, sigma, v, False), error
 
 
 def by_gram(y: Array, rule: Threshold) -> Right:
     """For a stack of matrices that are not wide, and a `rule` with a `tau` for each."""
-    if y.size < _WORTH_IT:
+    if y.size < LEAST_SIZE:
         return by_svd(y)
     gram = cross(y, y)
     largest = jnp.max(jnp.diagonal(gram, axis1=1, axis2=2).real, axis=1)
     usable = jnp.abs(jnp.log2(largest)) < jnp.finfo(y.dtype).maxexp / 2
-    squares, v = _eigenvectors(jnp.where(usable[:, None, None], gram, 0))
+    squares, v = eigh(jnp.where(usable[:, None, None], gram, 0))
     sigma = _roots(squares)
     top = jnp.where(usable, sigma.max(1), 1)
     scaled = sigma / top[:, None], rule.replace(tau=rule.tau / top)
-    error = jax.vmap(_error)(*scaled, jax.vmap(_blur)(y, sigma, v, rule.tau))
+    error = jax.vmap(_error)(*scaled, jax.vmap(_rounding)(y, sigma, v, rule.tau))
     wrong = ~(usable & (error <= ACCURACY))
     if len(y) == 1:
         return lax.cond(wrong[0], lambda: by_svd(y), lambda: (sigma, v))

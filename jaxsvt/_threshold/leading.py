@@ -8,56 +8,60 @@ from jax import Array, lax
 
 from jaxsvt._base.arithmetic import (
     column_norms,
-    dagger,
     divide,
     eps,
     matmul,
     norm,
     pseudorandom,
     sqrt,
-    tmatmul,
     unit_of,
 )
-from jaxsvt._base.lapack import orthonormalize, svd
+from jaxsvt._base.lapack import svd
 from jaxsvt._base.loops import while_loop
+from jaxsvt._base.operands import Dense
 from jaxsvt._threshold.gram import ACCURACY, Right, by_gram
+from jaxsvt._threshold.power import partial_svd
 from jaxsvt._threshold.spectrum import Threshold
 
 _SPARE = 8  # Columns beyond those that may be kept.
-_PATIENCE = 8  # After so many steps, an error of ten times `ACCURACY` will do.
+_PATIENCE = 8  # After so many steps, a larger error will do.
+_THIN, _LEAST_SIDE = 8, 256  # Power steps win if the side is this many blocks, and at least this.
+_LATE, _ROUNDING = (
+    10,
+    30,
+)  # The factor on `ACCURACY` after `_PATIENCE` steps; a product's error in eps.
 
 
 def is_worthwhile(shape: tuple[int, ...], most: int | None) -> bool:
-    return most is not None and min(shape) >= max(8 * (most + _SPARE), 256)
+    return most is not None and min(shape) >= max(_THIN * (most + _SPARE), _LEAST_SIDE)
 
 
 class _Ritz(NamedTuple):
     sigma: Array
     v: Array
-    image: Array  # Yᴴ u, which spans the next block.
     error: Array
     steps: Array
 
 
-def _ceiling(sigma: Array, misses: Array, keep: Array, n: int, steps: Array) -> Array:
+def _ceiling(sigma: Array, residuals: Array, keep: Array, n: int, steps: Array) -> Array:
     """What no singular value beyond the kept ones is likely to exceed.
 
     One that is `t` times the first dropped estimate began with a share of about `√(spare / n)` in
-    the block, which each step multiplies by `t²`. It would show in the residuals, or the `misses`.
+    the block, which each step multiplies by `t²`. It would show in the `residuals`.
     """
     first = jnp.max(jnp.where(keep, 0, sigma))
-    miss = divide(norm(jnp.where(keep, 0, misses)), first)
+    miss = divide(norm(jnp.where(keep, 0, residuals)), first)
     t = 1 + 2 ** (jnp.arange(-60, 30, dtype=sigma.dtype) / 3)
     share = jnp.minimum(0.3 * (_SPARE / n) ** 0.5 * t ** (2 * steps.astype(t.dtype) - 1), 0.5)
     return first * jnp.min(jnp.where(share * (t * t - 1) >= miss, t, jnp.inf))
 
 
-def _error(sigma: Array, misses: Array, ceiling: Array, rule: Threshold) -> Array:
+def _error(sigma: Array, residuals: Array, ceiling: Array, rule: Threshold) -> Array:
     """Of the thresholded matrix. A kept vector is off by its residual over its gap."""
     keep, ceiling = rule.keeps(sigma), jnp.nan_to_num(ceiling, nan=0, posinf=jnp.inf)
     gap, highest = sigma - ceiling, jnp.maximum(sigma, ceiling)
     whole = 1.5 * jnp.where(highest > rule.tau, rule.shrunk(highest), 0)
-    turned = jnp.where(keep & (gap > 0), misses * (rule(sigma) + misses) / gap, jnp.inf)
+    turned = jnp.where(keep & (gap > 0), residuals * (rule(sigma) + residuals) / gap, jnp.inf)
     return jnp.sqrt(jnp.sum(jnp.square(jnp.minimum(turned, whole)[: rule.most])))
 
 
@@ -68,29 +72,30 @@ def _leading(y: Array, rule: Threshold) -> Right:
     scaled, precision = rule.replace(tau=rule.tau / unit), eps(y.dtype)
 
     def step(last: _Ritz) -> _Ritz:
-        basis = orthonormalize(last.image)
-        u, sigma, turn = svd(matmul(y, basis) * inverse)
-        v, image = matmul(basis, turn), dagger(tmatmul(u, y)) * inverse
-        misses, steps = column_norms(image - v * sigma.astype(y.dtype)), last.steps + 1
-        ceiling = _ceiling(sigma, misses, scaled.keeps(sigma), n, steps)
-        return _Ritz(sigma, v, image, _error(sigma, misses, ceiling, scaled), steps)
+        u, sigma, v = partial_svd(Dense(y), last.v)
+        sigma, steps = sigma / unit, last.steps + 1
+        residuals = column_norms(matmul(y, v) * inverse - u * sigma.astype(y.dtype))
+        ceiling = _ceiling(sigma, residuals, scaled.keeps(sigma), n, steps)
+        return _Ritz(sigma, v, _error(sigma, residuals, ceiling, scaled), steps)
 
     def is_accurate(found: _Ritz) -> Array:
         # A large mean must not hide the error in all the rest.
         rest = sqrt(size**2 - found.sigma[0] ** 2)
-        allowed = ACCURACY * jnp.where(found.steps < _PATIENCE, rest, 10 * rest) + 30 * size
+        allowed = (
+            ACCURACY * jnp.where(found.steps < _PATIENCE, rest, _LATE * rest) + _ROUNDING * size
+        )
         return (found.steps > 1) & (found.error <= precision * allowed)
 
     def unfinished(found: _Ritz) -> Array:
         # The steps may cost about half of what the whole spectrum does.
-        return ~is_accurate(found) & (found.steps < max(n // (2 * width), 3)) & jnp.isfinite(size)
+        return ~is_accurate(found) & (found.steps < max(n // (3 * width), 3)) & jnp.isfinite(size)
 
     def exact() -> Right:
         whole = by_gram(*jax.tree.map(lambda a: a[None], (y, rule)))
         return whole[0][0, :width], whole[1][0, :, :width]
 
-    start = pseudorandom(n, width, y.dtype)
-    first = _Ritz(jnp.zeros(width, unit.dtype), start, start, size, jnp.int32(0))
+    start = pseudorandom(n, width, y.dtype) / n**0.5
+    first = _Ritz(jnp.zeros(width, unit.dtype), start, size, jnp.int32(0))
     found = while_loop(unfinished, step, first)
     return lax.cond(is_accurate(found), lambda: (found.sigma * unit, found.v), exact)
 

@@ -30,7 +30,7 @@ def _spectral_bound(a: Array) -> Array:
     return jnp.sqrt(_size(tmatmul(a, a)))
 
 
-def _flatten(w: Array, low: Array, slack: float, hermitian: bool = False) -> tuple[Array, Array]:
+def _flatten(w: Array, low: Array, hermitian: bool = False) -> tuple[Array, Array]:
     """Drive the singular values in `[low, 1]` to one; smaller ones stay below one."""
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -45,20 +45,20 @@ def _flatten(w: Array, low: Array, slack: float, hermitian: bool = False) -> tup
         )
         return matmul(w, factor), a * low - b * low**3, count + 1
 
-    goal = 1 - max(4, slack / 4) * eps(w.dtype)
+    goal = 1 - 4 * eps(w.dtype)
     w, _, count = while_loop(lambda c: (c[1] < goal) & (c[2] < 64), step, (w, low, jnp.int32(0)))
     return w, count
 
 
-def _sign(a: Array, hard: bool, slack: float, size: Array) -> tuple[Array, Array]:
+def _sign(a: Array, hard: bool) -> tuple[Array, Array]:
     """The sign of a Hermitian matrix, in rounds that each resolve smaller eigenvalues."""
     bound = _spectral_bound(a)
     a = divide(a, bound.astype(a.dtype))
-    low = jnp.asarray(eps(a.dtype) ** (0.42 if slack else 0.35), bound.dtype)
-    enough = eps(a.dtype) * jnp.maximum(8 + len(a) ** 0.5, divide(2 * slack * size, bound))
+    low = jnp.asarray(eps(a.dtype) ** 0.35, bound.dtype)
+    enough = eps(a.dtype) * (8 + len(a) ** 0.5)
 
     def another(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        sign, count = _flatten(carry[0], low, slack, hermitian=True)
+        sign, count = _flatten(carry[0], low, hermitian=True)
         sign = (sign + dagger(sign)) / 2
         defect = jnp.eye(len(a), dtype=a.dtype) - matmul(sign, sign)
         # In soft thresholding an unresolved eigenvalue costs no more than its own size.
@@ -73,10 +73,10 @@ def _sign(a: Array, hard: bool, slack: float, size: Array) -> tuple[Array, Array
     return sign, steps
 
 
-def newton(y: Array, tau: Array, hard: bool = False, slack: float = 0) -> Newton:
-    """Threshold one matrix, to rounding error or to `slack · eps ‖y‖`. Not differentiable."""
+def newton(y: Array, tau: Array, hard: bool = False) -> Newton:
+    """Threshold one matrix, to rounding error. Not differentiable."""
     if y.shape[0] < y.shape[1]:
-        flipped = newton(dagger(y), tau, hard, slack)
+        flipped = newton(dagger(y), tau, hard)
         return flipped._replace(matrix=dagger(flipped.matrix))
     y, finite = finite_or_zero(y)
     unit = unit_of(y)
@@ -85,13 +85,13 @@ def newton(y: Array, tau: Array, hard: bool = False, slack: float = 0) -> Newton
     tau = jnp.minimum(tau / unit, 2 * bound)
     # Values below τ are dropped anyway, so their part of the polar factor need not converge.
     low = jnp.clip(divide(tau, bound), eps(y.dtype), 1)
-    w, polar_steps = _flatten(divide(y, bound.astype(y.dtype)), low, slack)
+    w, polar_steps = _flatten(divide(y, bound.astype(y.dtype)), low)
     z = tmatmul(w, y)
     identity = jnp.eye(len(z), dtype=y.dtype)
     if hard:  # The sign of zero would keep half of a component that lies exactly at τ.
         tau += 8 * eps(y.dtype) * bound
     excess = (z + dagger(z)) / 2 - tau.astype(y.dtype) * identity
-    sign, sign_steps = _sign(excess, hard, slack, _size(y))
+    sign, sign_steps = _sign(excess, hard)
     projector = (identity + sign) / 2
     x = matmul(y, projector) if hard else matmul(w, matmul(excess, projector))
     trace = jnp.where(bound > 0, jnp.trace(projector).real, 0)

@@ -4,16 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import dagger, finite_or_zero, matmul, unit_of
-from jaxsvt._base.lapack import eigh, svd
+from jaxsvt._base.arithmetic import dagger, matmul, unit_of
+from jaxsvt._base.lapack import eigh, suits_jacobi, svd, thresholded
+from jaxsvt._base.svd_derivative import scaled_factors
 from jaxsvt._base.tangents import differentiate_as
-from jaxsvt._threshold.exact import scaled_factors
-from jaxsvt._threshold.gram import ACCURACY, by_gram, by_svd
+from jaxsvt._native import uses_native_kernels
+from jaxsvt._threshold.gram import by_gram, by_svd
 from jaxsvt._threshold.leading import by_power, is_worthwhile, leading_by_svd
 from jaxsvt._threshold.newton import newton
 from jaxsvt._threshold.rule import spectral
 from jaxsvt._threshold.spectrum import Spectrum, Threshold
-from jaxsvt._threshold.stacks import in_parts, stacked
+from jaxsvt._threshold.stacks import stacked
 
 METHODS = ("auto", "svd", "newton")
 
@@ -36,8 +37,12 @@ def _smooth(y: Array, rule: Threshold) -> Array:
     return jnp.where(identity, y - slope * jnp.where(identity, shift, 0).astype(y.dtype), x)
 
 
+def _is_native(y: Array) -> bool:
+    return suits_jacobi(y) and uses_native_kernels()
+
+
 def _spectrum(y: Array, rule: Threshold, method: str) -> Spectrum:
-    if method != "auto":
+    if method != "auto" or _is_native(y):
         return Spectrum.exact(y)
     # JAX cannot map the conjugate gradients of a partial spectrum over an explicit mesh axis.
     if is_worthwhile(y.shape, rule.most) and not jax.typeof(y).sharding.mesh.explicit_axes:
@@ -53,28 +58,10 @@ def _decomposed(y: Array, rule: Threshold, method: str) -> Array:
     return spectral(_smooth, y, rule, known)
 
 
-def _by_products(y: Array, rule: Threshold, slack: float = 0) -> Array:
+def _by_products(y: Array, rule: Threshold) -> Array:
     good = rule.tau >= 0
-    x = newton(y, jnp.where(good, rule.tau, 1), rule.hard, slack).matrix
+    x = newton(y, jnp.where(good, rule.tau, 1), rule.hard).matrix
     return jnp.where(good, x, jnp.nan)
-
-
-def _fastest(y: Array, rule: Threshold) -> Array:
-    """The value alone, for a stack. `benchmarks/thresholding.py` measures the choices, on a CPU."""
-    count, m, n = y.shape
-    by_eigenvectors = jax.vmap(lambda y, rule: _decomposed(y, rule, "auto"))
-    if rule.hard or rule.most is not None or jnp.iscomplexobj(y):
-        return by_eigenvectors(y, rule)  # Products are slow to resolve a jump.
-    if m <= 3 and count >= 1024:  # XLA fuses products that are so small into plain loops.
-        return lax.platform_dependent(y, rule, cpu=jax.vmap(_by_products), default=by_eigenvectors)
-    if y.dtype != jnp.float32 or not (12 < n <= 64 and m <= 2 * n and count >= 64):
-        return by_eigenvectors(y, rule)
-    roughly = jax.vmap(lambda y, rule: _by_products(y, rule, ACCURACY))
-
-    def in_cache(y: Array, rule: Threshold) -> Array:
-        return in_parts(roughly, 2**19 // (m * n), y, rule)
-
-    return lax.platform_dependent(y, rule, cpu=in_cache, default=by_eigenvectors)
 
 
 def threshold(y: Array, rule: Threshold, method: str) -> Array:
@@ -88,7 +75,9 @@ def threshold(y: Array, rule: Threshold, method: str) -> Array:
     def value(y: Array, rule: Threshold) -> Array:
         if method == "newton":
             return _by_products(y, rule)
-        return stacked(_fastest, decomposed, y, rule)
+        if rule.is_plain and _is_native(y):
+            return thresholded(y, rule.tau)[0]
+        return decomposed(y, rule)
 
     return (decomposed if method == "svd" else differentiate_as(decomposed)(value))(y, rule)
 
@@ -100,9 +89,8 @@ def positive_part(y: Array) -> Array:
     thresholding at the shift, and has its derivative rule.
     """
     y = (y + dagger(y)) / 2
-    safe, finite = finite_or_zero(y)
-    values, vectors = eigh(safe)
+    values, vectors = eigh(y)
     shift = unit_of(values)
-    known = Spectrum(vectors, jnp.where(finite, values + shift, jnp.nan), vectors, True)
+    known = Spectrum(vectors, values + shift, vectors, True)
     shifted = y + shift * jnp.eye(len(y), dtype=y.dtype)
     return spectral(_smooth, shifted, Threshold(shift, False, None), known)

@@ -13,7 +13,7 @@ from jaxsvt._base.arithmetic import (
     sqrt,
     unit_of,
 )
-from jaxsvt._base.lapack import invert
+from jaxsvt._base.lapack import invert_diagonal
 from jaxsvt._base.lowrank import Factored, Product
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.tree import Tree
@@ -50,7 +50,7 @@ def shrink_sampled(
 
     Also returns the sample's shrunk values.
     """
-    room, weights = search.room, weights[:, None]
+    capacity, weights = search.capacity, weights[:, None]
     start = search.replace(basis=weights * search.basis)
     found, after = shrink(_Weighted(y, weights), tau, start, most=most)
     rank = jnp.minimum(after.rank, most)
@@ -61,10 +61,10 @@ def shrink_sampled(
     root = sqrt(sample.s / unit)
     left = sample.u * root
     gram = matmul(dagger(left), left) + jnp.diag(jnp.where(root > 0, tau / unit, 1))
-    x = decompose(Product(matmul(left, invert(gram)) * unit, image * root), rank)
+    x = decompose(Product(matmul(left, invert_diagonal(gram)) * unit, image * root), rank)
     # Vectors past the rank carry no derivative, so they must not steer the next step.
-    spare = pseudorandom(len(image), room.width, image.dtype)
+    spare = pseudorandom(len(image), capacity.width, image.dtype)
     basis = jnp.hstack([image, spare[:, image.shape[1] :]])
-    basis = jnp.where(jnp.arange(room.width, dtype=rank.dtype) < rank, basis, spare)
+    basis = jnp.where(jnp.arange(capacity.width, dtype=rank.dtype) < rank, basis, spare)
     after = after.replace(basis=divide(basis, column_norms(basis)), rank=rank)
-    return Product(*x.factors()) if room.newton else x, after, sample.s
+    return Product(*x.factors()) if capacity.newton else x, after, sample.s

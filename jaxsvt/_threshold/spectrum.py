@@ -7,10 +7,12 @@ from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, tmatmul
 from jaxsvt._base.lapack import svd
 from jaxsvt._base.tree import Tree, static
 
+_VERY_TALL = 4096  # Rows.
+
 
 def cross(tall: Array, b: Array) -> Array:
     """`tallᴴ b`. To copy a very tall matrix into its transpose costs more than it saves."""
-    if tall.shape[-2] <= 4096:
+    if tall.shape[-2] <= _VERY_TALL:
         return tmatmul(tall, b)
     return jnp.einsum("...ki,...kj->...ij", jnp.conj(tall), b, precision=lax.Precision.HIGHEST)
 
@@ -25,6 +27,11 @@ class Threshold(Shrinkage):
     tau: Array
     hard: bool = static()
     most: int | None = static()  # The most values to keep.
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is soft thresholding and no more."""
+        return not self.hard and self.most is None
 
     def keeps(self, sigma: Array) -> Array:
         keep = sigma > self.tau

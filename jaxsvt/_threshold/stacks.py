@@ -44,17 +44,3 @@ def stacked(together: Route, apart: Route, y: Array, rule: Any) -> Any:
 
     inputs = jax.tree.map(lambda a: a[None], alike(lax.stop_gradient((y, rule))))
     return jax.tree.map(lambda a: a[0], flat(*inputs))
-
-
-def in_parts(fn: Callable[..., Any], most: int, *stacks: Any) -> Any:
-    """`fn(*stacks)`, on at most so many members at a time, which stay in a CPU's cache."""
-    size = len(jax.tree.leaves(stacks)[0])
-    count = -(-size // most)
-    length = -(-size // count)
-
-    def split(a: Array) -> Array:
-        padded = jnp.pad(a, [(0, count * length - size)] + [(0, 0)] * (a.ndim - 1))
-        return padded.reshape(count, length, *a.shape[1:])
-
-    out = lax.map(lambda part: fn(*part), jax.tree.map(split, stacks))
-    return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], out)

@@ -14,7 +14,6 @@ from jaxsvt._base.arithmetic import (
     column_norms,
     dagger,
     divide,
-    eps,
     matmul,
     norm,
     outside,
@@ -24,23 +23,24 @@ from jaxsvt._base.arithmetic import (
     tmatmul,
     unit_of,
 )
-from jaxsvt._base.lapack import Svd, orthonormalize, svd
-from jaxsvt._base.lowrank import Factored, LowRank, Product
+from jaxsvt._base.lapack import orthonormalize, svd
+from jaxsvt._base.lowrank import Factored, LowRank, Product, resolvable, truncate
 from jaxsvt._base.operands import Operand
+from jaxsvt._base.small_reductions import count, every
 from jaxsvt._base.tree import Tree, inner, static
-from jaxsvt._threshold.exact import truncate
 from jaxsvt._threshold.newton import newton
+from jaxsvt._threshold.power import power_step, power_steps
 from jaxsvt._threshold.routes import threshold
 from jaxsvt._threshold.spectrum import Threshold
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """How much of the spectrum is computed. Shapes depend on it, so it is static."""
 
     limit: int  # The most components that a result may have.
     width: int  # Columns in the block; those past `limit` watch for components that do not fit.
-    exact: bool  # The block is as wide as the matrix.
-    last: bool  # There is no larger room to move to.
+    exact: bool  # The block is as wide as the matrix, so the SVD is a full one.
+    last: bool  # There is no larger capacity to move to.
     newton: bool  # No SVD is taken, so iterates are plain products of factors.
 
     @property
@@ -53,17 +53,19 @@ class Search(Tree):
 
     basis: Array  # (n, width): the right subspace.
     rank: Array
-    cut: Array  # A component above the threshold did not fit in the room.
+    cut: Array  # A component above the threshold did not fit in the capacity.
     error: Array  # An estimate of the distance from exact thresholding.
     nearest: Array  # The largest dropped singular value, as a share of the `resolvable` threshold.
-    used: Array  # The limit of the room that the result was computed in.
-    room: Room = static()
+    used: Array  # The limit of the capacity that the result was computed in.
+    capacity: Capacity = static()
 
     @classmethod
-    def start(cls, n: int, room: Room, dtype: DTypeLike) -> "Search":
+    def start(cls, n: int, capacity: Capacity, dtype: DTypeLike) -> "Search":
         zero = jnp.zeros((), real_dtype(dtype))
-        basis = pseudorandom(n, room.width, dtype) / n**0.5
-        return cls(basis, jnp.int32(0), jnp.array(False), zero, zero, jnp.int32(room.limit), room)
+        basis = pseudorandom(n, capacity.width, dtype) / n**0.5
+        return cls(
+            basis, jnp.int32(0), jnp.array(False), zero, zero, jnp.int32(capacity.limit), capacity
+        )
 
     def stirred(self, first: ArrayLike = 0) -> "Search":
         """With a little noise in the columns from `first` on, so that they have no blind spot."""
@@ -74,39 +76,22 @@ class Search(Tree):
 
     def led_by(self, right: Array, rank: Array) -> "Search":
         """With the first `rank` columns of a right factor in place of its own."""
-        if self.room.exact:
+        if self.capacity.exact:
             return self
-        width = self.room.width
+        width = self.capacity.width
         right = jnp.pad(right, ((0, 0), (0, width - right.shape[1])))
         leading = jnp.arange(width, dtype=rank.dtype) < rank
         return self.replace(basis=orthonormalize(jnp.where(leading, right, self.basis)))
 
     def zeros(self, m: int) -> Factored:
         """The zero matrix, in the form that `shrink` returns."""
-        k = self.room.width if self.room.newton else self.room.limit
+        k = self.capacity.width if self.capacity.newton else self.capacity.limit
         u, v = (
             pseudorandom(size, k, self.basis.dtype) / size**0.5 for size in (m, len(self.basis))
         )
-        if self.room.newton:
+        if self.capacity.newton:
             return Product(0 * u, v)
         return LowRank(u, jnp.zeros(k, real_dtype(u.dtype)), v)
-
-
-def power_step(y: Operand, basis: Array) -> tuple[Array, Array, Array]:
-    """One power step: orthonormal `q`, `p` and a small `core` with `y ≈ q core pᴴ`."""
-    # Exact zeros, as in a table of separate blocks, could keep the basis blind to a part for ever.
-    dither = pseudorandom(len(basis), basis.shape[1], basis.dtype) * (
-        eps(basis.dtype) / len(basis) ** 0.5
-    )
-    q = orthonormalize(y.dot(basis + dither))
-    image = y.tdot(q)
-    p = orthonormalize(image)
-    return q, matmul(dagger(image), p), p
-
-
-def resolvable(tau: Array, largest: Array) -> Array:
-    """The threshold in effect: a component at the level of rounding error is none."""
-    return lax.stop_gradient(jnp.maximum(tau, 8 * eps(largest.dtype) * largest))
 
 
 def shrink(
@@ -115,44 +100,46 @@ def shrink(
     search: Search,
     hard: bool = False,
     most: Array | None = None,
-    known: Svd | None = None,
+    steps: Array | None = None,
 ) -> tuple[Factored, Search]:
     """Threshold the singular values of `y` at `tau`, keeping no more than `most` if that is given.
 
-    The result's right factor is orthonormal. In an exact room, the SVD of `y` may be `known`.
+    A partial SVD takes one power step, or so many `steps`. The right factor is orthonormal.
     """
-    room = search.room
-    if room.newton:
+    capacity = search.capacity
+    if capacity.newton:
         return _shrink_without_svd(y, tau, search, hard)
-    if room.exact:
+    if capacity.exact:
         core = y.dense()
+    elif steps is None:
+        before, (q, core, p) = search.basis, power_step(y, search.basis)
     else:
-        q, core, p = power_step(y, search.basis)
-    _, sigma, turn = known = known or svd(core)
+        before, (q, core, p) = power_steps(y, search.basis, steps)
+    _, sigma, turn = known = svd(core)
     level = resolvable(tau, sigma[0])
     above = sigma > level
     if most is not None:
-        above &= jnp.arange(room.width, dtype=most.dtype) < most
-    keep = above & (jnp.arange(room.width) < room.limit)
+        above &= jnp.arange(capacity.width, dtype=most.dtype) < most
+    keep = above & (jnp.arange(capacity.width) < capacity.limit)
     x = truncate(core, 0 * tau if hard else tau, known, keep)
-    u, s, v = x.u[:, : room.limit], x.s[: room.limit], x.v[:, : room.limit]
-    rank = jnp.sum(keep, dtype=jnp.int32)
+    u, s, v = x.u[:, : capacity.limit], x.s[: capacity.limit], x.v[:, : capacity.limit]
+    rank = count(keep)
     nearest = jnp.append(sigma, jnp.zeros(1, s.dtype))[rank]
-    if room.exact:
+    if capacity.exact:
         basis, error = turn, jnp.zeros_like(tau)
     else:
         u, v, basis = matmul(q, u), matmul(p, v), matmul(p, turn)
         # How far a vector moved out of the old subspace bounds its error. The first dropped one
         # counts too: its value could still rise above the threshold.
-        drift = column_norms(lax.stop_gradient(outside(basis, search.basis)))
+        drift = column_norms(lax.stop_gradient(outside(basis, before)))
         hidden = jnp.maximum(
             nearest * (1 + drift[rank]) - jnp.where(above[rank], nearest, level), 0
         )
-        error = norm(lax.stop_gradient(s) * drift[: room.limit]) + hidden
+        error = norm(lax.stop_gradient(s) * drift[: capacity.limit]) + hidden
     found = search.replace(
         basis=basis,
         rank=rank,
-        cut=(above & ~keep).any(),
+        cut=~every(keep | ~above),
         error=error,
         nearest=divide(nearest, level),
     )
@@ -166,8 +153,8 @@ def _shrink_without_svd(
     rank = newton(lax.stop_gradient(core), lax.stop_gradient(tau), hard).rank
     small = threshold(core, Threshold(tau, hard, None), "newton")
     error = norm(lax.stop_gradient(matmul(outside(p, search.basis), dagger(small))))
-    error = jnp.zeros_like(error) if search.room.exact else error
-    found = search.replace(basis=p, rank=rank, cut=rank > search.room.limit, error=error)
+    error = jnp.zeros_like(error) if search.capacity.exact else error
+    found = search.replace(basis=p, rank=rank, cut=rank > search.capacity.limit, error=error)
     return Product(matmul(q, small), p), found
 
 
@@ -203,13 +190,8 @@ def spectral_norm(a: Array, squarings: int) -> Array:
 def probe(y: Operand, search: Search, steps: int = 4) -> tuple[Array, Search]:
     """Estimate `‖y‖₂` from below, and point the search at the leading subspace of `y`."""
     squarings = min(3 * steps - 5, 20)
-    if search.room.exact:
+    if search.capacity.exact:
         return spectral_norm(y.dense(), squarings), search
 
-    def power(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        image = y.dot(carry[0])
-        return (orthonormalize(y.tdot(image / unit_of(image))), image), None
-
-    image = jnp.zeros_like(y.dot(search.basis))
-    (basis, image), _ = lax.scan(power, (search.basis, image), length=steps)
-    return spectral_norm(image, squarings), search.replace(basis=basis)
+    _, (_, core, basis) = power_steps(y, search.basis, steps)
+    return spectral_norm(core, squarings), search.replace(basis=basis)

@@ -9,10 +9,8 @@ import jax
 import numpy as np
 import pytest
 
-import jaxsvt
-from jaxsvt._base import haste
+from jaxsvt._base import optimisation
 from tests.manual import examples
-from tests.reference import gaps, low_rank
 
 PROGRAM = """
 import sys, jax, numpy as np, jaxsvt
@@ -45,23 +43,23 @@ def test_a_second_process_compiles_nothing_with_the_cache_on_disk(tmp_path):
     assert compiled > 5 and hits >= compiled and misses == 0
 
 
-def test_one_small_problem_compiles_no_narrow_derivative_and_a_batch_does():
-    def slope(values):
-        return jax.grad(lambda v: jaxsvt.solve(jaxsvt.masked(v), 1.0).x.dense().sum())(values)
-
-    def narrow(fn, values, shape):
-        lines = jax.jit(fn).lower(values).compile().as_text().splitlines()
-        return any(shape in line and "transpose(jvp" in line for line in lines)
-
-    values = np.float32(gaps(low_rank((21, 17), 2), 0.6))
-    assert not narrow(slope, values, "f32[21,8]")
-    assert narrow(jax.vmap(slope), np.stack([values] * 2), "f32[2,21,8]")
-
-
-def test_haste_is_only_for_an_outermost_call_and_where_the_user_has_not_chosen(monkeypatch):
+def test_options_are_only_for_an_outermost_call_and_where_the_user_has_not_chosen(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
-    a, seen = jax.numpy.ones(8), []
-    assert haste.size([a, a[:2], 1.0]) == 8 and haste.size([a, np.ones(9)]) == np.inf
-    jax.jit(lambda: seen.append(haste.size([a])))()
+    a, seen, takes = jax.numpy.ones(8), [], optimisation.takes_options
+    assert takes([a, a[:2], 1.0], 8) and not takes([a], 7) and not takes([a, np.ones(9)], 9)
+    jax.jit(lambda: seen.append(takes([a], 8)))()
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
-    assert [*seen, haste.size([a])] == [np.inf, np.inf]
+    assert [*seen, takes([a], 8)] == [False, False]
+
+
+def test_the_import_needs_no_package_metadata():
+    """As in a frozen application."""
+    program = """
+import importlib.metadata as metadata, chex, jax, jaxtyping, optax
+def missing(name):
+    raise metadata.PackageNotFoundError(name)
+metadata.version = metadata.distribution = missing
+import jaxsvt
+assert jaxsvt.soft_threshold([[3.0]], 1.0) == 2
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[2])

@@ -189,3 +189,20 @@ def test_a_ball_around_data_with_a_large_mean():
         with jax.enable_x64():
             up, down = (loss(np.float64(values), radius + h, tol=1e-11)[0] for h in (0.01, -0.01))
             assert converged and abs(found / ((up - down) / 0.02) - 1) < 0.03
+
+
+@pytest.mark.parametrize("max_rank", [None, 19])
+def test_ill_conditioned_cases_are_right_or_say_that_they_are_not(max_rank):
+    """Thin masks under a tiny penalty, for each method. These seeds were the hardest of 3,000."""
+    frames, solver = (
+        [*FRAMES[:-1] * 6, FRAMES[-1]],
+        functools.partial(jaxsvt.solve, max_rank=max_rank),
+    )
+    seeds = 5, 534, 619, 1581, 1648, 2020, 2133, 2371, 2604, 2741, 2758
+    found = collections.Counter()
+    for seed in seeds:
+        *arrays, mu = draw(seed, frames[seed % len(frames)])
+        if arrays[0].shape[0] <= 24:
+            padding = [(0, a - b) for a, b in zip(FRAMES[0], arrays[0].shape, strict=True)]
+            found[verdict(*(np.pad(a, padding) for a in arrays), mu, solver)] += 1
+    assert found["right"] >= 3 and found["PRECISION_LIMIT"] and not found["wrong"]

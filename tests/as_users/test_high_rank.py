@@ -9,9 +9,6 @@ from numpy.testing import assert_allclose
 
 import jaxsvt
 from jaxsvt import Status
-from jaxsvt._base.operands import Dense
-from jaxsvt._solvers.steps import splitting
-from jaxsvt._threshold.sweep import leading_subspace
 from tests.spectra import gaussian, reference, with_values
 
 TALL, WIDE = (600, 30), (80, 110)
@@ -45,13 +42,11 @@ def objective(x, values, weights, mu):
     ("shape", "dtype"),
     [(TALL, np.float64), pytest.param(WIDE, np.complex128, marks=pytest.mark.long)],
 )
-def test_the_shortcut_reaches_the_minimum_and_its_solution_is_like_any_other(
-    shape, dtype, in_64_bits
-):
+def test_splitting_reaches_the_minimum_and_its_solution_is_like_any_other(shape, dtype, in_64_bits):
     values, weights = data(shape, dtype)
     problem = jaxsvt.masked(values, weights)
     found = jaxsvt.solve(problem, 1.0)
-    assert found.converged and found.x.rank > 20 and found.steps > 15
+    assert found.converged and found.x.rank > 20 and found.state.splitting.iterations > 15
     assert_allclose(found.x.dense(), minimum(values, weights, 1.0), atol=1e-6)
     certificate = jaxsvt.duality_gap(found, problem)
     assert certificate.gap < 1e-6 * certificate.primal
@@ -84,26 +79,11 @@ def test_the_scale_of_the_data_and_of_the_weights_does_not_matter():
 
 
 @pytest.mark.long
-def test_the_descent_goes_on_where_the_shortcut_breaks_down(monkeypatch):
-    spectrum, calls = splitting.rough_spectrum, []
-
-    def broken(y, tau):
-        calls.append(y)
-        return spectrum(y * np.nan, tau)
-
-    monkeypatch.setattr(splitting, "rough_spectrum", broken)
-    values, weights = data((601, 31), np.float32)  # A shape that nothing else compiles.
-    found = jaxsvt.solve(jaxsvt.masked(values, weights), 1.0)
-    assert calls and found.converged
-    assert_allclose(found.x.dense(), minimum(values, weights, 1.0), atol=2e-3)
-
-
-@pytest.mark.long
 def test_limits_on_steps_and_rank_are_reported(in_64_bits):
     values, weights = data(TALL)
     problem = jaxsvt.masked(values, weights)
-    stopped = jaxsvt.solve(problem, 1.0, max_steps=5)
-    assert (stopped.status, stopped.steps) == (Status.MAX_STEPS, 5)
+    stopped = jaxsvt.solve(problem, 1.0, max_steps=1)
+    assert (stopped.status, stopped.steps) == (Status.MAX_STEPS, 1)
     resumed = jaxsvt.solve(problem, 1.0, init=stopped)
     assert_allclose(resumed.x.dense(), minimum(values, weights, 1.0), atol=1e-6)
     assert jaxsvt.solve(problem, 1.0, max_rank=4).status == Status.RANK_LIMIT
@@ -111,7 +91,7 @@ def test_limits_on_steps_and_rank_are_reported(in_64_bits):
 
 
 @pytest.mark.long
-def test_members_of_a_batch_take_their_own_routes_and_have_their_derivatives(in_64_bits):
+def test_members_of_a_batch_at_any_rank_have_their_derivatives(in_64_bits):
     values, weights = data(WIDE)
     c, mus = gaussian(1, WIDE), np.array([1.0, 30.0, 1e3, -1.0])
 
@@ -128,19 +108,10 @@ def test_members_of_a_batch_take_their_own_routes_and_have_their_derivatives(in_
 
 
 @pytest.mark.long
-def test_sparse_entries_reach_the_minimum_in_a_wide_room(in_64_bits):
+def test_sparse_entries_reach_the_minimum_at_a_high_rank(in_64_bits):
     values, weights = data((110, 130), mean=5.0)
     rows, cols = np.nonzero(weights)
     problem = jaxsvt.entries(rows, cols, values[rows, cols], values.shape, weights[rows, cols])
     found = jaxsvt.solve(problem, 2.0)
     assert found.converged and 14 < found.x.rank < 58
     assert_allclose(found.x.dense(), minimum(values, weights, 2.0), atol=1e-5)
-
-
-@pytest.mark.parametrize("shape", [(90, 50), (50, 90)])
-def test_a_sweep_finds_faint_vectors_beside_a_strong_one_in_float32(shape):
-    y = with_values(np.r_[3e3, np.linspace(1.1, 0.9, 49)], shape, np.complex64)
-    v = np.linalg.svd(np.complex128(y))[2].conj().T
-    basis = np.complex64(np.hstack([v[:, :1], v[:, 30:37]]))
-    found = leading_subspace(Dense(y), len(y), basis, np.arange(8) < 1, np.float32(4))
-    assert np.linalg.svdvals(v[:, :8].conj().T @ found).min() > 0.999

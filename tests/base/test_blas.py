@@ -1,5 +1,7 @@
 """OpenBLAS has one thread while a small solve runs, and the user's own number afterwards."""
 
+import threading
+
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401
@@ -13,6 +15,9 @@ from tests.reference import gaps, low_rank
 @pytest.fixture
 def threads(monkeypatch):
     monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    # Those of the test runner, and of earlier tests, do not count.
+    count, others = threading.active_count, threading.active_count() - 1
+    monkeypatch.setattr(threading, "active_count", lambda: count() - others)
     pools = ThreadpoolController().select(internal_api="openblas")
     pools = pools.select(threading_layer="pthreads")
     if not len(pools):
@@ -21,12 +26,19 @@ def threads(monkeypatch):
         yield lambda: {pool["num_threads"] for pool in pools.info()}
 
 
-def test_the_last_to_leave_restores_the_threads_whoever_came_first(threads):
-    first, second = one_thread(), one_thread()
-    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-    held = threads()
-    second.__exit__(None, None, None)
-    assert (held, threads()) == ({1}, {2})
+def test_a_host_that_limits_them_from_another_thread_gets_its_own_number_back(threads):
+    inside, onward = threading.Event(), threading.Event()
+
+    def work():
+        with one_thread():
+            inside.set()
+            onward.wait()
+
+    worker = threading.Thread(target=work)
+    worker.start(), inside.wait()
+    with ThreadpoolController().limit(limits=1, user_api="blas"):
+        onward.set(), worker.join()
+    assert threads() == {2}
 
 
 def test_an_interrupt_restores_them(threads):

@@ -67,3 +67,12 @@ def test_functions_that_only_print_alike_are_apart(factory):
 )
 def test_a_fresh_copy_of_a_function_is_the_same_program(factory):
     assert program(factory()) == program(factory())
+
+
+def test_rules_that_differ_only_in_an_array_that_is_closed_over_are_apart():
+    def closing_over(weights, scale):
+        fn = jax.custom_vjp(lambda x, w: x * w)
+        fn.defvjp(lambda x, w: (x * w, (x, w)), lambda at, y: (at[1] * y, scale * at[0] * y))
+        return lambda x: fn(x, weights)
+
+    assert program(closing_over(jnp.ones(3), 1.0)) != program(closing_over(jnp.ones(3), 0.0))

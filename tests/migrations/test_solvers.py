@@ -4,6 +4,7 @@ import lzma
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -22,7 +23,11 @@ def stored():
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_solution_gives_its_answer_and_resumes_as_it_did(name, stored):
+def test_a_solution_gives_its_answer_and_resumes_as_it_did(name, stored, monkeypatch):
+    if name == "fpca":
+        # Its rank rule counts rises of a step that is rounding error, so it needs the same SVD.
+        monkeypatch.setattr("jaxsvt._base.lapack._COLD_SIDE", 0)
+        jax.clear_caches()
     part, then, end, steps = stored["runs"][name]
     part = pickle.loads(pickle.dumps(part))
     assert_allclose(part.x.dense(), then, atol=1e-12)

@@ -8,7 +8,6 @@ import pytest
 
 import jaxsvt
 from jaxsvt._base.lowrank import Product
-from jaxsvt._problems import kernels
 
 SHAPE = (37, 50)
 
@@ -89,15 +88,15 @@ def test_scales_and_coverage_match_numpy(kind):
     scales = problem.scales()
     assert scales.size == pytest.approx(np.sqrt(np.sum(weights * values**2)))
     assert scales.count == np.count_nonzero(weights)
-    assert (scales.peak, scales.mean) == pytest.approx((weights.max(), weights.mean()))
-    for found, axis in zip(problem.coverage(), (1, 0), strict=True):
+    assert (scales.lipschitz, scales.mean) == pytest.approx((weights.max(), weights.mean()))
+    for found, axis in zip(problem.sampling_rates(), (1, 0), strict=True):
         np.testing.assert_allclose(found, weights.mean(axis))
 
 
 def test_the_norm_of_a_linear_map_is_found():
     matrix = np.random.default_rng(0).standard_normal((5, 12))
     problem = jaxsvt.linear(lambda x: matrix @ x.ravel(), np.ones(5), (3, 4))
-    assert problem.scales().peak == pytest.approx(np.linalg.norm(matrix, 2) ** 2, rel=1e-2)
+    assert problem.scales().lipschitz == pytest.approx(np.linalg.norm(matrix, 2) ** 2, rel=1e-2)
 
 
 @pytest.mark.parametrize("kind", ["masked", "shuffled"])
@@ -123,15 +122,6 @@ def test_values_keep_their_order_on_the_host_and_under_a_trace():
     for again in (problem.with_values(values), jax.jit(problem.with_values)(values)):
         np.testing.assert_array_equal(again.adjoint(again.b).dense()[rows, cols], values)
         np.testing.assert_array_equal(again.in_order(again.b), values)
-
-
-def test_the_kernels_for_large_patterns_agree(monkeypatch):
-    monkeypatch.setattr(kernels, "_FEW", 0)
-    monkeypatch.setattr(kernels, "_CHUNK", 64)
-    problem, values, weights = build("shuffled", uniform)
-    left, right = factors(11)  # A width that no other test has compiled.
-    pull = problem.adjoint(problem.apply(Product(left, right)))
-    np.testing.assert_allclose(pull.dot(right), weights * (left @ right.T) @ right)
 
 
 @pytest.mark.parametrize("outer", ["forward", "reverse"])
@@ -190,7 +180,7 @@ def test_sparse_kernels_lower_with_full_precision(platform):
     exported = jax.export.export(jax.jit(jax.grad(loss, (0, 1))), platforms=[platform])
     text = exported(*factors(3)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert not products  # Only those have a precision, which an accelerator could lower.
     assert "callback" not in text
 
 
@@ -263,11 +253,6 @@ def test_masked_names_what_is_wrong(arguments, message):
 def test_entries_names_what_is_wrong(change, message):
     with pytest.raises(ValueError, match=message):
         jaxsvt.entries(**dict(rows=[0, 1], cols=[0, 1], values=[1, 2], shape=(2, 2)) | change)
-
-
-def test_a_traced_pattern_is_refused():
-    with pytest.raises(ValueError, match="pattern must be concrete"):
-        jax.jit(lambda rows: jaxsvt.entries(rows, [0, 1], [1, 2], (2, 2)))(jnp.arange(2))
 
 
 @pytest.mark.parametrize(

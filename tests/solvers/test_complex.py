@@ -219,7 +219,7 @@ def test_a_matrix_too_large_for_a_full_svd_is_recovered():
     rng = np.random.default_rng(2)
     truth = complex_normal(rng, 70, 2) @ complex_normal(rng, 2, 66)
     solution = jaxsvt.svt(jaxsvt.masked(truth, rng.random(truth.shape) < 0.5), max_rank=4)
-    assert solution.converged and not solution.state.search.room.exact
+    assert solution.converged and not solution.state.search.capacity.exact
     assert_allclose(solution.x.dense(), truth, atol=1e-3)
 
 

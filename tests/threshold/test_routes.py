@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsvt import hard_threshold, map_singular_values, soft_threshold
-from jaxsvt._base.jacobi import eigh_together
 from jaxsvt._threshold import gram, leading
 from tests.spectra import gaussian, slope, with_values
 
@@ -204,17 +203,6 @@ def test_float32_gradients_hold_under_a_large_mean(shape):
         )
         expected = slope(lambda t, tau=tau: exact(y + t * c, tau), 1e-7)
         assert error(found, expected, expected) < 5e-3
-
-
-@pytest.mark.parametrize("n", [1, 2, 5, 8])
-def test_jacobi_finds_the_eigenvalues_and_orthogonal_vectors(n):
-    a = gaussian(6, (9, n, n))
-    a = a + a.mT
-    a[0], a[1], a[2] = 0, np.eye(n), 1
-    values, v = map(np.asarray, eigh_together(a))
-    assert_allclose(np.sort(values), np.linalg.eigvalsh(a), atol=1e-13)
-    assert_allclose(v * values[:, None] @ v.mT, a, atol=1e-13)
-    assert_allclose(v.mT @ v - np.eye(n), 0, atol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsvt import hard_threshold, nuclear_norm, soft_threshold
+from jaxsvt import hard_threshold, nuclear_norm, soft_threshold, uses_native_kernels
 from tests.spectra import SHAPES, SPECTRA, TAU, gaussian, matrix, reference, with_values
 
 METHODS = ["svd", "newton"]
@@ -71,11 +71,14 @@ def test_newton_takes_no_decomposition():
     assert not any(f" {name}[" in text for name in ("svd", "eigh", "qr", "lu"))
 
 
-@pytest.mark.parametrize(("shape", "uses_svd"), [((2000, 3, 2), False), ((20, 8, 8), True)])
-def test_auto_chooses_by_shape_and_loses_no_accuracy(shape, uses_svd):
+@pytest.mark.parametrize(
+    ("shape", "small"), [((2000, 3, 2), True), ((20, 8, 8), True), ((2, 40, 40), False)]
+)
+def test_auto_chooses_by_shape_and_loses_no_accuracy(shape, small):
     y = gaussian(1, shape, np.float32) * np.logspace(0, -4, shape[-1], dtype=np.float32)
     tau = np.logspace(1, -6, len(y), dtype=np.float32)
-    assert ("gesdd" in jax.jit(soft_threshold).lower(y, tau).as_text()) == uses_svd
+    text, native = jax.jit(soft_threshold).lower(y, tau).as_text(), small and uses_native_kernels()
+    assert ("jaxsvt_svd" in text) == native != ("gesdd" in text)
     error = soft_threshold(y, tau) - reference(y, tau[:, None])
     assert (np.linalg.norm(error, axis=(1, 2)) < 2e-6 * np.linalg.norm(y, axis=(1, 2))).all()
 

@@ -13,7 +13,7 @@ from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Operand, Sum
 from jaxsvt._base.tree import Tree, add_scaled, inner, scale, static
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.constraints.kinds import Constraint, Curved, Equal
+from jaxsvt._solvers.constraints.kinds import Constraint, Curved, Equal, SpectralBall
 
 
 def length(tree: Any, scales: Scales) -> Array:
@@ -48,14 +48,21 @@ class Cones(Tree):
         joined = tuple(items)
         return joined if len(joined) > 1 else joined[0]
 
+    def like_b(self, y: Any) -> Array | None:
+        """A part of the dual variable that has a number for each observation, if there is one."""
+        duals = [d for part, _, d in self._each(y) if not isinstance(part, SpectralBall | Curved)]
+        return next(iter(jax.tree.leaves(duals)), None)
+
     def slack(self, x: Factored, residual: Array, problem: Problem) -> Any:
         pairs = zip(self.parts, self.weights, strict=True)
         return self._join(scale(w, part._slack(x, residual, problem)) for part, w in pairs)
 
-    def pull(self, y: Any, x: Factored, problem: Problem) -> Operand:
+    def negative_gradient(self, y: Any, x: Factored, problem: Problem) -> Operand:
         """The matrix whose thresholding minimises the Lagrangian, linearised at `x`."""
-        pulls = (part._pull(scale(w, dual), x, problem) for part, w, dual in self._each(y))
-        return functools.reduce(Sum, pulls)
+        parts = (
+            part._negative_gradient(scale(w, dual), x, problem) for part, w, dual in self._each(y)
+        )
+        return functools.reduce(Sum, parts)
 
     def ascend(self, y: Any, slack: Any, delta: Array) -> tuple[Any, Any]:
         """The projected step from `y`, and its direction, which is zero at the optimum.

@@ -1,5 +1,6 @@
 """The constraints of `svt`. Each says that a slack lies in a cone, and owns a dual variable `y`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import clipped, divide, norm, phase
-from jaxsvt._base.checks import as_real, forgiven, nan_unless, parameter, require
+from jaxsvt._base.arithmetic import clipped, divide, norm, phase, typical_size
+from jaxsvt._base.assumptions import is_convex
+from jaxsvt._base.checks import as_real, concrete, forgiven, nan_unless, parameter, require
 from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.memory import check_fits
 from jaxsvt._base.operands import Dense, Operand
+from jaxsvt._base.optimisation import SMALL_ONCE
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import Tree, static
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.constraints.projections import project_orthant, project_second_order_cone
@@ -35,7 +40,7 @@ class Constraint(Tree):
         """The direction in which `y` ascends."""
         return residual
 
-    def _pull(self, y: Any, x: Factored, problem: Problem) -> Operand:
+    def _negative_gradient(self, y: Any, x: Factored, problem: Problem) -> Operand:
         """The gradient of `-⟨y, slack⟩` in `X`."""
         return problem.adjoint(y)
 
@@ -49,11 +54,19 @@ class Constraint(Tree):
 
     def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
         """How many times faster than `r` the slack changes with `X`; zero if that is unknown."""
-        return jnp.ones_like(scales.peak)
+        return jnp.ones_like(scales.lipschitz)
 
 
 class Equal(Constraint):
-    """`A(X) = b`."""
+    """`A(X) = b`.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> found = jaxsvt.svt(problem, tau=5.0, constraint=jaxsvt.Equal())
+        >>> [round(float(s), 2) for s in found.x.s]
+        [3.0, 1.0]
+    """
 
 
 class EqualElsewhere(Constraint):
@@ -71,7 +84,15 @@ class EqualElsewhere(Constraint):
 
 
 class AtLeast(Constraint):
-    """`A(X) >= b`, for real data."""
+    """`A(X) >= b`, for real data.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> found = jaxsvt.svt(problem, tau=5.0, constraint=jaxsvt.AtLeast())
+        >>> [round(float(s), 2) for s in found.x.s]
+        [3.0, 1.0]
+    """
 
     def _bind(self, problem: Problem) -> "AtLeast":
         if problem.is_complex:
@@ -92,6 +113,13 @@ class Box(Constraint):
 
     Attributes:
         tolerance: A scalar, or one per observation, shaped like the problem's values.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> found = jaxsvt.svt(problem, tau=5.0, constraint=jaxsvt.Box(0.5))
+        >>> [round(float(s), 2) for s in found.x.s]
+        [2.5, 0.5]
     """
 
     tolerance: Any
@@ -107,7 +135,7 @@ class Box(Constraint):
         lifted = problem.lift(residual)
         return lifted - self.tolerance, -lifted - self.tolerance
 
-    def _pull(self, y: tuple[Array, Array], x: Factored, problem: Problem) -> Operand:
+    def _negative_gradient(self, y: tuple[Array, Array], x: Factored, problem: Problem) -> Operand:
         return problem.adjoint(problem.lower(y[0] - y[1]))
 
     def _project(
@@ -116,7 +144,7 @@ class Box(Constraint):
         return project_orthant(y[0]), project_orthant(y[1])
 
     def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
-        return jnp.sqrt(scales.peak)
+        return jnp.sqrt(scales.lipschitz)
 
 
 class Discs(Constraint):
@@ -127,7 +155,7 @@ class Discs(Constraint):
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> Array:
         return problem.lift(residual)
 
-    def _pull(self, y: Array, x: Factored, problem: Problem) -> Operand:
+    def _negative_gradient(self, y: Array, x: Factored, problem: Problem) -> Operand:
         return problem.adjoint(problem.lower(y))
 
     def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
@@ -137,11 +165,22 @@ class Discs(Constraint):
         return jnp.sum(self.tolerance * jnp.abs(y))
 
     def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
-        return jnp.sqrt(scales.peak)
+        return jnp.sqrt(scales.lipschitz)
 
 
 class Ball(Constraint):
-    """`‖r‖ <= radius`, for noisy data."""
+    """`‖r‖ <= radius`, for noisy data.
+
+    Attributes:
+        radius: In the data's units. For noise of deviation `σ`, about `σ √entries`.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> found = jaxsvt.svt(problem, tau=5.0, constraint=jaxsvt.Ball(2.0))
+        >>> [round(float(s), 2) for s in found.x.s]
+        [1.27, 0.0]
+    """
 
     radius: Any
 
@@ -151,7 +190,7 @@ class Ball(Constraint):
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> tuple[Array, Array]:
         return residual, -self.radius
 
-    def _pull(self, y: tuple[Array, Array], x: Factored, problem: Problem) -> Operand:
+    def _negative_gradient(self, y: tuple[Array, Array], x: Factored, problem: Problem) -> Operand:
         return problem.adjoint(y[0])
 
     def _project(
@@ -161,7 +200,18 @@ class Ball(Constraint):
 
 
 class SpectralBall(Constraint):
-    """`‖A*(r)‖₂ <= radius`, the matrix Dantzig selector. Its dual variable is dense."""
+    """`‖A*(r)‖₂ <= radius`, the matrix Dantzig selector. Its dual variable is dense.
+
+    Attributes:
+        radius: In the data's units.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> found = jaxsvt.svt(problem, tau=5.0, constraint=jaxsvt.SpectralBall(2.0))
+        >>> [round(float(s), 2) for s in found.x.s]
+        [1.0, 0.0]
+    """
 
     radius: Any
 
@@ -172,7 +222,7 @@ class SpectralBall(Constraint):
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> Array:
         return problem.adjoint(residual).dense()
 
-    def _pull(self, y: Array, x: Factored, problem: Problem) -> Operand:
+    def _negative_gradient(self, y: Array, x: Factored, problem: Problem) -> Operand:
         return problem.adjoint(problem.apply_dense(y))
 
     def _project(self, y: Array, delta: Array, thresholding: str) -> Array:
@@ -182,7 +232,7 @@ class SpectralBall(Constraint):
         return self.radius * nuclear_norm(y)
 
     def _gain(self, y: Any, x: Factored, problem: Problem, scales: Scales) -> Array:
-        return jnp.sqrt(scales.peak)
+        return jnp.sqrt(scales.lipschitz)
 
 
 class Convex(Constraint):
@@ -190,24 +240,45 @@ class Convex(Constraint):
 
     `fn` should be differentiable at the answer: write a maximum as an array of its pieces.
     Derivatives reach the arrays that it closes over. Its result is real, also for complex data.
+
+    Attributes:
+        fn: Takes the `(m, n)` matrix.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> found = jaxsvt.svt(problem, tau=5.0, constraint=jaxsvt.Convex(lambda x: 2 - x[0, 0]))
+        >>> [round(float(s), 2) for s in found.x.s]
+        [2.0, 0.0]
     """
 
     fn: Callable[[Array], ArrayLike] = static()
 
     def _bind(self, problem: Problem) -> "Curved":
         _check_dense(problem, "Convex")
-        return Curved(close(self.fn, problem.shape, problem.real_dtype, argument=problem.dtype))
+        fn = close(self.fn, problem.shape, problem.real_dtype, argument=problem.dtype)
+        convex = _is_convex(*lax.stop_gradient((fn, problem)))
+        if concrete(~convex):
+            raise ValueError("`fn` of `Convex` is not convex: its slope falls on a random test.")
+        return Curved(fn, nan_unless(convex, jnp.zeros((), problem.real_dtype)))
+
+
+@functools.partial(jit, quick_up_to=SMALL_ONCE)
+def _is_convex(fn: Closure, problem: Problem) -> Array:
+    size, like = typical_size(problem.b), alike(jnp.zeros(problem.shape, problem.dtype), problem)
+    return is_convex(fn, like, jnp.where(size > 0, size, 1))
 
 
 class Curved(Constraint):
     """A bound `Convex`."""
 
     fn: Closure
+    verdict: Array  # NaN if `fn` was found not to be convex.
 
     def _slack(self, x: Factored, residual: Array, problem: Problem) -> Array:
         return self.fn(x.dense())
 
-    def _pull(self, y: Array, x: Factored, problem: Problem) -> Dense:
+    def _negative_gradient(self, y: Array, x: Factored, problem: Problem) -> Dense:
         (gradient,) = jax.vjp(self.fn, x.dense())[1](y)
         # JAX gives NaN for a norm at its minimum, where zero is a subgradient.
         return Dense(jnp.where(jnp.isnan(gradient), 0, -jnp.conj(gradient)))
@@ -217,8 +288,8 @@ class Curved(Constraint):
 
     def _gain(self, y: Array, x: Factored, problem: Problem, scales: Scales) -> Array:
         y = jnp.where((y > 0).any(), divide(y, jnp.max(y)), 1)
-        slope = norm(self._pull(y, x, problem).matrix) / norm(y)
-        return lax.stop_gradient(divide(slope, jnp.sqrt(scales.peak)))
+        slope = norm(self._negative_gradient(y, x, problem).matrix) / norm(y)
+        return lax.stop_gradient(divide(slope, jnp.sqrt(scales.lipschitz)))
 
 
 def _check_dense(problem: Problem, name: str) -> None:

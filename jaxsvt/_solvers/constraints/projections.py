@@ -12,7 +12,13 @@ from jaxsvt._base.programs import broadcasting
 def project_orthant(y: ArrayLike) -> Array:
     """The nearest array with no negative entry. At zero its derivative is zero.
 
-    Example:
+    Args:
+        y: Real, of any shape.
+
+    Returns:
+        An array shaped like `y`.
+
+    Examples:
         >>> import jaxsvt
         >>> jaxsvt.project_orthant([-1.0, 2.0]).tolist()
         [0.0, 2.0]
@@ -28,7 +34,10 @@ def project_second_order_cone(y: ArrayLike, s: ArrayLike) -> tuple[Array, Array]
         y: Any shape, real or complex; the norm is over all of it.
         s: A scalar.
 
-    Example:
+    Returns:
+        The projected `(y, s)`.
+
+    Examples:
         >>> import jaxsvt
         >>> y, s = jaxsvt.project_second_order_cone([3.0, 4.0], 0.0)
         >>> y.tolist(), float(s)

@@ -1,139 +1,138 @@
-"""The Hessian of `mu‖X‖_* + ½‖A(X) - b‖²` along the matrices of one rank, and its inverse.
+"""The Riemannian Hessian of `mu‖X‖_* + ½‖A(X) - b‖²` on the matrices of one rank, and its inverse.
 
-It is written in the changes of `X` and not in those of its factors, for two reasons. Each term is
-then of the size of `A*A`, however wide the spectrum. And the terms that cancel at the minimum are
-left out, not computed: a direction in which minimisers tie has no curvature even in float32.
+It acts on changes of `X` and not on those of its factors, for two reasons. Each term is then of
+the size of `A*A`, however wide the spectrum. And the terms that cancel at the minimum are left out,
+not computed: where the minimiser is not unique, the curvature is zero even in float32.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import (
-    dagger,
-    divide,
-    eps,
-    matmul,
-    outside,
-    real_product,
-    sqrt,
-    tmatmul,
-)
+from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, outside, real_product, tmatmul
 from jaxsvt._base.lowrank import LowRank, Product
+from jaxsvt._base.small_reductions import total
 from jaxsvt._base.tree import Tree
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.krylov import shortest_solution
-from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
+from jaxsvt._solvers.derivatives.tangent_space import Change, TangentSpace, Unknowns
+from jaxsvt._solvers.engine.narrowing import narrowly
+from jaxsvt._solvers.engine.offsets import OffsetModel
 
-# The factors and the offsets; or a gradient in them.
-Unknowns = tuple[Array, Array, Offsets | None]
-
-
-class Change(NamedTuple):
-    """`U core Vᴴ + left Vᴴ + U rightᴴ`, with `left` at right angles to `U` and `right` to `V`."""
-
-    core: Array
-    left: Array
-    right: Array
-    offsets: Offsets | None = None
-
-
-class Chart(NamedTuple):
-    """Converts between a `Change` and a change of the balanced factors `(U √s, V √s)`.
-
-    The factors can also move by `(L K, -R Kᴴ)`, which leaves `X` as it is. `K` is their gauge.
-    """
-
-    u: Array
-    s: Array
-    v: Array
-
-    @classmethod
-    def at(cls, x: LowRank, unit: Array) -> "Chart":
-        keep = (x.s > 0).astype(x.s.dtype)
-        return cls(x.u * keep, x.s / unit, x.v * keep)
-
-    @property
-    def pairs(self) -> Array:
-        """`1 / (s_i + s_j)` within the rank, and zero past it."""
-        keep = self.s > 0
-        return divide((keep & keep[:, None]).astype(self.s.dtype), self.s + self.s[:, None])
-
-    def to_factors(self, d: Change, gauge: Array) -> Unknowns:
-        root, core = sqrt(self.s), d.core * self.pairs
-        a = core * root + root[:, None] * gauge
-        c = dagger(core) * root - root[:, None] * dagger(gauge)
-        left, right = divide(d.left, root), divide(d.right, root)
-        return matmul(self.u, a) + left, matmul(self.v, c) + right, d.offsets
-
-    def from_gradient(self, gradient: Unknowns) -> tuple[Change, Array]:
-        """The adjoint of `to_factors`."""
-        root, (left, right, offsets) = sqrt(self.s), gradient
-        a, c = tmatmul(self.u, left), tmatmul(self.v, right)
-        core = (a * root + dagger(c * root)) * self.pairs
-        left, right = left - matmul(self.u, a), right - matmul(self.v, c)
-        gauge = root[:, None] * a - dagger(root[:, None] * c)
-        return Change(core, divide(left, root), divide(right, root), offsets), gauge
+_LEAST_RATE = 1e-3  # The least sampling rate in the preconditioner, as a share of the mean.
+# A curvature is taken for zero if rounding explains it: below so many eps of the penalty's own
+# curvature, which counts as at least this share of the data's.
+_ZERO_CURVATURE, _LEAST_PENALTY_SHARE = 100, 3e-3
+_ERROR_PER_TOL = 30  # About the relative error of an answer, as a multiple of the solver's `tol`.
+# The linear solve's relative residual: at most this fraction of the least curvature, and this
+# multiple of the solver's `tol`.
+_SHARE_LEFT, _TOLS_LEFT = 1e-2, 10
+_LEAST_EPS, _EPS_POWER = 3, 0.55  # It stays between 3 eps and eps to the power 0.55.
+_LEAST_WIDTH = 4  # A product of fewer columns takes no less time.
 
 
 class Hessian(Tree):
     """All in the data's unit. `residual` is `b - A(X)` at the minimum."""
 
-    chart: Chart
+    space: TangentSpace
     problem: Problem
     model: OffsetModel
     residual: Array
     mu: Array
-    mean: Array  # That of `Scales`.
+    mean: Array  # The mean eigenvalue of `A*A`.
 
     def __call__(self, d: Change) -> Change:
-        (u, s, v), problem, mu = self.chart, self.problem, self.mu
+        """The projection of `A*A d`, plus the curvature of the norm and of the manifold."""
+        (u, s, v), problem, mu = self.space, self.problem, self.mu
         seen = self.model.observe(problem, Product(matmul(u, d.core) + d.left, v), d.offsets)
         seen += problem.apply(Product(u, d.right))
-        misfit, pull = problem.adjoint(seen), problem.adjoint(self.residual)
+        misfit, negative_gradient = problem.adjoint(seen), problem.adjoint(self.residual)
         along = misfit.dot(v)
         return Change(
-            tmatmul(u, along) + mu * (d.core - dagger(d.core)) * self.chart.pairs,
-            outside(along + divide(mu * d.left - pull.dot(d.right), s), u),
-            outside(misfit.tdot(u) + divide(mu * d.right - pull.tdot(d.left), s), v),
+            tmatmul(u, along) + mu * (d.core - dagger(d.core)) * self.space.inverse_sums,
+            outside(along + divide(mu * d.left - negative_gradient.dot(d.right), s), u),
+            outside(misfit.tdot(u) + divide(mu * d.right - negative_gradient.tdot(d.left), s), v),
             self.model.gradient(problem, d.offsets, -seen),
         )
 
     def preconditioner(self) -> Callable[[Change], Change]:
-        """About its inverse, if the gaps are scattered; the rows may be as uneven as they like."""
-        (u, s, v), mu, pairs = self.chart, self.mu, self.chart.pairs
-        rows, cols = (side[:, None] for side in self.problem.coverage())
+        """About its inverse, if missing entries are scattered; the rows may be uneven."""
+        (u, s, v), mu, inverse_sums = self.space, self.mu, self.space.inverse_sums
+        rows, cols = (rate[:, None] for rate in self.problem.sampling_rates())
         left, right = divide(s, rows * s + mu), divide(s, cols * s + mu)
-        down, across = (jnp.sum(real_product(w * a, a), axis=0) for w, a in ((rows, u), (cols, v)))
-        cover = jnp.outer(down, across) / self.mean
-        cover, within = jnp.maximum(cover + cover.T, 1e-3 * self.mean), jnp.sign(pairs)
-        alike, opposite = within / cover, within / (cover + 4 * mu * pairs)
-        even_out = self.model.preconditioner(self.problem)
+        # The rate at which `u_i v_jᴴ` is sampled, plus that of `u_j v_iᴴ`.
+        down, across = (total(real_product(w * a, a), axis=0) for w, a in ((rows, u), (cols, v)))
+        rate = (down[:, None] * across + across[:, None] * down) / self.mean
+        rate, within = jnp.maximum(rate, _LEAST_RATE * self.mean), jnp.sign(inverse_sums)
+        # The norm has curvature only along the skew part of the core.
+        hermitian, skew = within / rate, within / (rate + 4 * mu * inverse_sums)
+        precondition_offsets = self.model.preconditioner(self.problem)
 
         def precondition(g: Change) -> Change:
-            core = alike * (g.core + dagger(g.core)) + opposite * (g.core - dagger(g.core))
+            core = hermitian * (g.core + dagger(g.core)) + skew * (g.core - dagger(g.core))
             sides = outside(left * g.left, u), outside(right * g.right, v)
-            return Change(core, *sides, even_out(g.offsets))
+            return Change(core, *sides, precondition_offsets(g.offsets))
 
         return precondition
 
-    def invert(self, gradient: Unknowns, margin: Array, tol: Array) -> Unknowns:
-        """Its pseudo-inverse in the factors, with their gauge held as `stiffening` holds it.
+    @property
+    def penalty_share(self) -> Array:
+        """The penalty's fraction of the curvature along rotations of the leading singular vectors.
 
-        `margin` is the share by which the first dropped component misses the threshold, and `tol`
-        is the solver's.
+        Where missing entries hide such a rotation it is all that is left, so the preconditioned
+        Hessian has eigenvalues this small.
         """
-        chart, precision = self.chart, eps(margin.dtype)
-        rhs, gauge = chart.from_gradient(gradient)
-        # Where the gaps hide a change of the largest component, this is all its curvature.
-        weak = divide(self.mu, self.mean * chart.s[0] + self.mu)
-        # A tie's curvature is of second order in the error of the answer, or of first at its edge.
-        blur = jnp.minimum(jnp.square(30 * tol), tol * weak)
-        flat = jnp.maximum(100 * precision * jnp.maximum(weak, 3e-3), blur)
-        tol = jnp.clip(jnp.minimum(1e-2 * weak * margin, 10 * tol), 3 * precision, precision**0.55)
-        change, _ = shortest_solution(self, rhs, self.preconditioner(), tol, flat)
-        gauge *= chart.pairs
-        tilt = (gauge + dagger(gauge)) / (self.mean + 4 * self.mu * chart.pairs)
-        return chart.to_factors(change, (tilt + (gauge - dagger(gauge)) / self.mean) * chart.pairs)
+        return divide(self.mu, self.mean * self.space.s[0] + self.mu)
+
+    def _zero_curvature(self, tol: Array) -> Array:
+        """The preconditioned curvature below which a direction counts as one in the null space."""
+        share = self.penalty_share
+        rounding = _ZERO_CURVATURE * eps(tol.dtype) * jnp.maximum(share, _LEAST_PENALTY_SHARE)
+        # At an inexact answer, such a direction shows about the square of the error. The cut-off
+        # is capped at `tol` of the penalty's curvature, so that a weak but real one is kept.
+        inexactness = jnp.minimum(jnp.square(_ERROR_PER_TOL * tol), tol * share)
+        return jnp.maximum(rounding, inexactness)
+
+    def _krylov_tol(self, gap: Array, tol: Array) -> Array:
+        """Small enough to resolve the least curvature, which is `gap` times the penalty's share."""
+        wanted = jnp.minimum(_SHARE_LEFT * gap * self.penalty_share, _TOLS_LEFT * tol)
+        return jnp.clip(wanted, _LEAST_EPS * eps(tol.dtype), eps(tol.dtype) ** _EPS_POWER)
+
+    def _invert_gauge(self, gradient: Array) -> Array:
+        """The inverse of the curvature that `penalised.gauge_penalty` gives the gauge `K`.
+
+        The Hermitian part of `K` violates `LᴴL = RᴴR`, which `mu` resists too. The skew part
+        rotates both factors alike. Each has a diagonal curvature, with a factor `(s_i + s_j)²`.
+        """
+        inverse_sums = self.space.inverse_sums
+        scaled = gradient * jnp.square(inverse_sums)
+        imbalance = (scaled + dagger(scaled)) / (self.mean + 4 * self.mu * inverse_sums)
+        return imbalance + (scaled - dagger(scaled)) / self.mean
+
+    def invert(self, gradient: Unknowns, gap: Array, tol: Array) -> Unknowns:
+        """Solve the Newton system in the factors, by the least norm in the preconditioner's metric.
+
+        That system has two blocks: this Hessian, for the change of `X`, and one for the gauge.
+        `gap` is the relative spectral gap below the threshold, and `tol` is the solver's.
+        """
+        in_matrix, in_gauge = self.space.from_gradient(gradient)
+        accuracy = self._krylov_tol(gap, tol), self._zero_curvature(tol)
+        change, _ = shortest_solution(self, in_matrix, self.preconditioner(), *accuracy)
+        return self.space.to_factors(change, self._invert_gauge(in_gauge))
+
+    def invert_narrowly(self, gradient: Unknowns, gap: Array, tol: Array) -> Unknowns:
+        """The same, on a quarter or a half of the columns if the rank fits in them."""
+        x, width = LowRank(*self.space), len(self.space.s)
+
+        def invert(given: tuple[LowRank, Product, Any]) -> tuple[LowRank, Product, Any]:
+            x, sides, offsets = given
+            narrow = self.replace(space=TangentSpace(x.u, x.s, x.v))
+            left, right, offsets = narrow.invert((*sides.factors(), offsets), gap, tol)
+            return x, Product(left, right), offsets
+
+        widths = [w for w in (width // 4, width // 2) if w >= _LEAST_WIDTH] + [width]
+        given = x, Product(*gradient[:2]), gradient[2]
+        _, sides, offsets = narrowly(invert, given, x.rank, widths)
+        return jnp.where(x.s > 0, sides.left, 0), jnp.where(x.s > 0, sides.right, 0), offsets

@@ -1,5 +1,6 @@
 """Derivatives of the solvers that constrain `A(X)` instead of penalising its misfit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,17 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, matmul, sqrt, unit_of
-from jaxsvt._base.lowrank import LowRank, Product, balanced
-from jaxsvt._base.tree import add_scaled, scale
+from jaxsvt._base.batching import worst
+from jaxsvt._base.implicit import implicit
+from jaxsvt._base.lowrank import LowRank, Product, balanced, zero_unless
+from jaxsvt._base.svd_derivative import carry_by_factors, gauge_fixing, mean_gram
+from jaxsvt._base.tree import add_scaled, scale, select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.constraints.cones import Cones
 from jaxsvt._solvers.constraints.kinds import Equal
 from jaxsvt._solvers.derivatives.krylov import least_squares
-from jaxsvt._solvers.derivatives.penalised import isolated, penalised, stiffening
+from jaxsvt._solvers.derivatives.penalised import gauge_penalty, isolated, penalised
 from jaxsvt._solvers.engine.adjoint import Answer
-from jaxsvt._solvers.engine.narrowing import choose
 from jaxsvt._solvers.engine.state import State
-from jaxsvt._threshold.derivative import carry_by_factors, implicit, mean_gram, untwist
+
+# A component is faint below the error, taken to lie between `tol` and this fraction of it, but
+# never above this fraction of the largest.
+_POLISHED, _FAINT = 1 / 30, 1e-4
 
 
 def _stationary(
@@ -55,20 +61,26 @@ def _stationary(
         left, right = factors = unknowns[0] * each, unknowns[1] * each
         dual = add_scaled(y, level / reach, unknowns[2])
         matrix = Product(left * unit, right)
-        pull = cones.pull(dual, matrix, problem)
+        negative_gradient = cones.negative_gradient(dual, matrix, problem)
         core = rho * unit / level * mean_gram(factors) + tau / level * jnp.diag(keep)
-        held = stiffening(factors, start, pairs) if graded else untwist(factors, start)
+        held = gauge_penalty(factors, start, pairs) if graded else gauge_fixing(factors, start)
         slack = cones.slack(matrix, problem.b - problem.apply(matrix), problem)
         _, direction = cones.ascend(dual, slack, delta)
         return (
-            each * (matmul(left, core) - pull.dot(right) / level + held[0]),
-            each * (matmul(right, core) - pull.tdot(left) / level + held[1]),
+            each * (matmul(left, core) - negative_gradient.dot(right) / level + held[0]),
+            each * (matmul(right, core) - negative_gradient.tdot(left) / level + held[1]),
             scale(keep[0] / (unit * reach), direction),
         )
 
     root = (divide(start[0], each), divide(start[1], each), jax.tree.map(jnp.zeros_like, y))
     left, right, _ = implicit(equations, root, least_squares, least_squares)
     return carry_by_factors(x, (left * each, right * each), unit)
+
+
+def _only_if(condition: Array, fn: Callable[[LowRank], LowRank], x: LowRank) -> LowRank:
+    """`fn(x)` or `x`. In a batch, members that need no `fn` give it zero, which ends at once."""
+    found = lax.cond(worst(condition), fn, lambda x: x, zero_unless(condition, x))
+    return select(condition, found, x)
 
 
 def constrained(
@@ -105,11 +117,11 @@ def constrained(
         return penalised(Answer(x), state, exact, 0 * tol, tol).x
 
     # A component below the error is on its way out, and would make the system near singular.
-    faint = x.s <= jnp.minimum(jnp.clip(2 * state.error, tol / 30, tol), 1e-4) * x.s[0]
+    faint = x.s <= jnp.minimum(jnp.clip(2 * state.error, _POLISHED * tol, tol), _FAINT) * x.s[0]
     clear = x.replace(s=jnp.where(faint, 0, x.s))
     if exact is not None:
         pinned = isolated(clear, state.scales, exact)
-        clear = choose(pinned.astype(jnp.int32), [general, fit], clear)
+        clear = _only_if(pinned, fit, _only_if(~pinned, general, clear))
     else:
         clear = general(clear)
     return Answer(clear.replace(s=clear.s + jnp.where(faint, x.s, 0)))

@@ -12,31 +12,61 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.arithmetic import divide, eps, unit_of
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.reductions import inners
 from jaxsvt._base.tree import add_scaled, conj, inner, largest_unit, scale, zeros_like
 
 Map = Callable[[Any], Any]
 _MAX_STEPS = 10_000
+_NULL_GROWTH = 4  # Once the residual is flat, the multiple of it in the solution may grow so much.
+_ROUNDING = 1e3  # A residual of fewer eps, or a curvature of fewer eps², is rounding error.
+_REFINEMENT = 1e-2  # The share of the true residual that a second round leaves.
 _MAX_INNER_STEPS = 200  # Of a solve inside a step, which the next step goes on from.
 
 
 class _Residuals(NamedTuple):
-    x: Any
-    r: Any
-    z: Any  # The preconditioned residual.
-    direction: Any
-    image: Any  # Of the direction.
+    x: Array
+    r: Array
+    z: Array  # The preconditioned residual.
+    direction: Array
+    image: Array  # Of the direction.
     error: Array  # ⟨r, z⟩
-    curvature: Array  # ⟨z, matrix(z)⟩
-    limit: Array  # On `gathered`; infinite until the residual has been seen to be flat.
+    size: Array  # Its first value.
+    curvature: Array  # ⟨z, matrix(z)⟩, or zero if no more steps can be taken.
+    limit: Array  # On the multiple of `z` in `x`. Infinite until `z` is seen to be flat.
     steps: Array
 
-    @property
-    def gathered(self) -> Array:
-        """The multiple of the residual that `x` has picked up on its way."""
-        return divide(inner(self.x, self.r), self.error)
+
+def _residual_step(
+    c: _Residuals, matrix: Map, precondition: Map, rhs: Array, flat: Array
+) -> _Residuals:
+    """A step of conjugate residuals. The first only forms `r` and `z`, by the same two products."""
+    first = c.steps == 0
+    product = matrix(jnp.where(first, c.x, c.z))
+    curvature, overlap = inners((c.z, product), (c.x, c.r))
+    gathered = divide(overlap, c.error)  # The multiple of `z` that `x` holds.
+    is_flat = curvature < flat * c.error
+    limit = jnp.where(is_flat, jnp.minimum(c.limit, _NULL_GROWTH * gathered), c.limit)
+    going = (curvature > _ROUNDING * eps(flat.dtype) ** 2 * c.error) & (gathered < limit)
+
+    beta = divide(curvature, c.curvature)
+    direction = add_scaled(c.z, beta, c.direction)
+    image = jnp.where(first, rhs - product, add_scaled(product, beta, c.image))
+    scaled = precondition(image)
+    alpha = jnp.where(going, divide(curvature, inner(image, scaled)), 0)
+    fall = jnp.where(first, -1, alpha)  # At first `r` and `z` are zero.
+    r, z = add_scaled(c.r, -fall, image), add_scaled(c.z, -fall, scaled)
+    x, error, kept = add_scaled(c.x, alpha, direction), inner(r, z), jnp.where(going, curvature, 0)
+    size = jnp.where(first, error, c.size)
+    return _Residuals(x, r, z, direction, image, error, size, kept, limit, c.steps + 1)
+
+
+class _Refinement(NamedTuple):
+    x: Array
+    goal: Array  # For ⟨r, z⟩ in the next round.
+    singular: Array
+    rounds: Array
 
 
 def shortest_solution(
@@ -48,40 +78,44 @@ def shortest_solution(
     to that part, and shows it by a curvature below `flat`. The steps then go on only to clean up
     the rest, and end as soon as they start to invert that part too. Lengths are in the
     preconditioner's metric. Also returns whether there was such a part.
+
+    On an ill-conditioned matrix, rounding parts the recursive residual from the true one. A second
+    round then solves for the true one: iterative refinement.
     """
     # On one flat array each operation is one kernel to compile, and not one for each leaf.
     rhs, unflatten = ravel_pytree(rhs)
     matrix, precondition = (
         lambda a, fn=fn: ravel_pytree(fn(unflatten(a)))[0] for fn in (matrix, precondition)
     )
-    unit = largest_unit(rhs)
-    r, precision, zero = scale(1 / unit, rhs), eps(unit.dtype), jnp.zeros_like(unit)
-    z, zeros = precondition(r), optax.tree.zeros_like(r)
-    first = _Residuals(zeros, r, z, zeros, zeros, inner(r, z), zero, zero + jnp.inf, jnp.int32(0))
+    unit = unit_of(rhs)
+    rhs, precision, zero = scale(1 / unit, rhs), eps(unit.dtype), jnp.zeros_like(unit)
 
-    def step(c: _Residuals) -> _Residuals:
-        image, gathered = matrix(c.z), c.gathered
-        curvature = inner(c.z, image)
-        limit = jnp.where(curvature < flat * c.error, jnp.minimum(c.limit, 4 * gathered), c.limit)
-        going = (curvature > 1e3 * precision**2 * c.error) & (gathered < limit)
-        beta = divide(curvature, c.curvature)
-        direction, image = add_scaled(c.z, beta, c.direction), add_scaled(image, beta, c.image)
-        scaled = precondition(image)
-        alpha = jnp.where(going, divide(curvature, inner(image, scaled)), 0)
-        r, z = add_scaled(c.r, -alpha, image), add_scaled(c.z, -alpha, scaled)
-        x, kept = add_scaled(c.x, alpha, direction), jnp.where(going, curvature, 0)
-        return _Residuals(x, r, z, direction, image, inner(r, z), kept, limit, c.steps + 1)
+    def one_round(before: _Refinement) -> _Refinement:
+        refining = before.rounds > 0
+        share = jnp.square(jnp.where(refining, _REFINEMENT, tol))
 
-    def unfinished(c: _Residuals) -> Array:
-        going = (c.curvature > 0) | (c.steps == 0)
-        return (c.error > tol**2 * first.error) & going & (c.steps < max_steps)
+        def unfinished(c: _Residuals) -> Array:
+            going = (c.error > jnp.maximum(share * c.size, before.goal)) & (c.steps <= max_steps)
+            return (c.steps == 0) | going & ((c.curvature > 0) | (c.steps == 1))
 
-    last = while_loop(unfinished, step, first)
-    left, ended = divide(last.error, first.error), last.limit < jnp.inf
-    singular = ended & (left > jnp.maximum(tol, 1e3 * precision) ** 2)
-    x = add_scaled(last.x, -jnp.where(singular, last.gathered, 0), last.z)
-    solved = ended | (last.curvature == 0) | (left <= jnp.maximum(tol**2, precision))
-    return unflatten(scale(jnp.where(solved, unit, jnp.nan), x)), singular
+        zeros = (jnp.zeros_like(rhs),) * 4
+        first = _Residuals(before.x, *zeros, zero, zero, zero, zero + jnp.inf, jnp.int32(0))
+        last = while_loop(
+            unfinished, lambda c: _residual_step(c, matrix, precondition, rhs, flat), first
+        )
+
+        left, ended = divide(last.error, last.size), last.limit < jnp.inf
+        singular = ended & (left > jnp.maximum(tol, _ROUNDING * precision) ** 2) & ~refining
+        gathered = jnp.where(singular, divide(inner(last.x, last.r), last.error), 0)
+        solved = ended | (last.curvature == 0) | (left <= jnp.maximum(share, precision)) | refining
+        x = jnp.where(solved, add_scaled(last.x, -gathered, last.z), jnp.nan)
+        return _Refinement(
+            x, jnp.square(tol / _REFINEMENT) * last.size, singular, before.rounds + 1
+        )
+
+    first = _Refinement(jnp.zeros_like(rhs), zero, jnp.array(False), jnp.int32(0))
+    last = while_loop(lambda last: (last.rounds < 2) & ~last.singular, one_round, first)
+    return unflatten(scale(unit, last.x)), last.singular
 
 
 class _Gradients(NamedTuple):

@@ -11,18 +11,23 @@ from jax import Array, lax
 
 from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, pseudorandom, sqrt
 from jaxsvt._base.batching import in_chunks
+from jaxsvt._base.implicit import implicit
 from jaxsvt._base.lowrank import LowRank, Product, balanced
-from jaxsvt._base.tangents import nan_derivative
+from jaxsvt._base.svd_derivative import Pair, carry_by_factors, gauge_fixing
+from jaxsvt._base.tangents import known_as, nan_derivative
 from jaxsvt._base.tree import add_scaled, scale
 from jaxsvt._problems import Problem, Scales
-from jaxsvt._solvers.derivatives.hessian import Chart, Hessian, Unknowns
+from jaxsvt._solvers.derivatives.hessian import Hessian
 from jaxsvt._solvers.derivatives.krylov import shortest_solution
+from jaxsvt._solvers.derivatives.tangent_space import TangentSpace, Unknowns
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.loss import Loss
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel
 from jaxsvt._solvers.engine.state import State
-from jaxsvt._threshold.derivative import Pair, carry_by_factors, implicit, untwist
 
+_CLEAR = 300  # A penalty of so many eps of the data stands clear of their rounding.
+# The search for a direction without curvature: its tolerance, what counts as none, and its steps.
+_SEARCH_TOL, _SEARCH_FLAT, _SEARCH_STEPS = 1e-3, 1e-5, 1000
 _TINY = 1e-10  # Stands for the curvature of a loss that has none anywhere.
 
 
@@ -30,17 +35,21 @@ def factored_gradient(
     problem: Problem, model: OffsetModel, unknowns: Unknowns, residual: Array, mu: Array
 ) -> Unknowns:
     """The gradient of `½‖residual‖² + ½ mu (‖L‖² + ‖R‖²)`, and of the offsets' penalty."""
-    (left, right, offsets), pull = unknowns, problem.adjoint(residual)
-    level = model.gradient(problem, offsets, residual)
-    return mu * left - pull.dot(right), mu * right - pull.tdot(left), level
+    (left, right, offsets), descent = unknowns, problem.adjoint(residual)
+    in_offsets = model.gradient(problem, offsets, residual)
+    return (
+        mu * left - descent.dot(right),
+        mu * right - descent.tdot(left),
+        in_offsets,
+    )
 
 
-def stiffening(factors: Pair, start: Pair, weights: Array | float = 1.0) -> Pair:
+def gauge_penalty(factors: Pair, start: Pair, weights: Array | float = 1.0) -> Pair:
     """A term that vanishes at every solution, and resists the changes that leave `X` as it is.
 
     `weights` are for each pair of components.
     """
-    (left, right), twist = factors, untwist(factors, start, weights)
+    (left, right), twist = factors, gauge_fixing(factors, start, weights)
     tilt = weights * (matmul(dagger(left), left) - matmul(dagger(right), right)) / 2
     return twist[0] + matmul(left, tilt), twist[1] - matmul(right, tilt)
 
@@ -75,26 +84,28 @@ def penalised(
         seen = model.observe(problem, Product(*unknowns[:2]), unknowns[2])
         return b - seen if loss is None else loss.residual(seen * unit, problem) * (1 / unit)
 
-    formed = lax.stop_gradient(misfit(start))
-    known = formed if residual is None else residual * (1 / unit)
+    known = lax.stop_gradient(misfit(start)) if residual is None else residual * (1 / unit)
     # Dividing the factors' equations by `mu` changes no root. But a change of `mu` then acts as one
     # of the data does, through the residual, and so not on the weak directions that the gaps hide.
-    clear = mu > 300 * eps(mu.dtype) * scales.size / unit * scales.mean**0.5
+    clear = mu > _CLEAR * eps(mu.dtype) * scales.size / unit * scales.mean**0.5
     ratio = jnp.where(clear, divide(lax.stop_gradient(mu), mu), 1)
     level = jnp.where(clear, lax.stop_gradient(mu), mu)
 
     def equations(unknowns: Unknowns) -> Unknowns:
-        left, right, offsets = unknowns = unknowns[0] * keep, unknowns[1] * keep, unknowns[2]
-        r = known + (misfit(unknowns) - formed)
+        left, right = (known_as(side, side * keep) for side in unknowns[:2])
+        offsets = unknowns[2]
+        r = known_as(known, misfit((left, right, offsets)))
         gradient = factored_gradient(problem, NO_OFFSETS, (left, right, None), ratio * r, level)
-        held = add_scaled(gradient[:2], scales.mean / 2, stiffening((left, right), start[:2]))
+        held = add_scaled(gradient[:2], scales.mean / 2, gauge_penalty((left, right), start[:2]))
         return held[0], held[1], model.gradient(problem, offsets, r)
 
-    pull = known if root is None else known / root
-    hessian = lax.stop_gradient(Hessian(Chart.at(x, unit), squares, model, pull, mu, scales.mean))
+    weighted = known if root is None else known / root
+    hessian = lax.stop_gradient(
+        Hessian(TangentSpace.at(x, unit), squares, model, weighted, mu, scales.mean)
+    )
 
     def solve(_: Any, rhs: Unknowns) -> Unknowns:
-        invert = in_chunks(Hessian.invert, problem.storage)
+        invert = in_chunks(Hessian.invert, problem.storage, Hessian.invert_narrowly)
         return invert(hessian, rhs, 1 - state.search.nearest, tol)
 
     left, right, offsets = implicit(equations, start, solve)
@@ -116,14 +127,16 @@ def isolated(x: LowRank, scales: Scales, problem: Problem) -> Array:
     """
     problem, zero = lax.stop_gradient(problem), jnp.zeros_like(scales.mean)
     counted = determined(x.rank, scales, problem)
-    chart = Chart.at(x.replace(s=jnp.where(counted, jnp.sign(x.s), 0)), zero + 1)
+    space = TangentSpace.at(x.replace(s=jnp.where(counted, jnp.sign(x.s), 0)), zero + 1)
     left, right = jnp.split(pseudorandom(sum(x.shape), len(x.s), x.u.dtype), [x.shape[0]])
-    # A line with no observation is held at zero, and is no doubt about the rest.
-    rows, cols = (jnp.sign(side)[:, None] for side in problem.coverage())
-    rhs, _ = chart.from_gradient((rows * left, cols * right, None))
-    hessian = Hessian(chart, problem, NO_OFFSETS, jnp.zeros_like(problem.b), zero, scales.mean)
+    # A row or column with no observation is held at zero, and leaves the rest determined.
+    rows, cols = (jnp.sign(side)[:, None] for side in problem.sampling_rates())
+    rhs, _ = space.from_gradient((rows * left, cols * right, None))
+    hessian = Hessian(space, problem, NO_OFFSETS, jnp.zeros_like(problem.b), zero, scales.mean)
     precondition = hessian.preconditioner()
-    z, singular = shortest_solution(hessian, rhs, precondition, zero + 1e-3, zero + 1e-5, 1000)
+    z, singular = shortest_solution(
+        hessian, rhs, precondition, zero + _SEARCH_TOL, zero + _SEARCH_FLAT, _SEARCH_STEPS
+    )
     return counted & ~singular & jnp.isfinite(z.core).all()
 
 

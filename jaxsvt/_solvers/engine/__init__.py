@@ -1,1 +1,1 @@
-"""What runs any method: the loop, rooms, the step guard, warm starts and statuses."""
+"""What runs any method: the loop, rank capacities, backtracking, warm starts and statuses."""

@@ -5,14 +5,11 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
-from jaxsvt._base.batching import in_a_batch
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.narrowing import narrowly
 from jaxsvt._solvers.engine.offsets import Offsets
-
-_SMALL = 2**12  # For one such problem a narrow copy saves 2 ms, and takes 3 s to compile.
 
 
 class Answer(NamedTuple):
@@ -27,7 +24,7 @@ Derivative = Callable[[Answer, Any, Problem, Any, Array], Answer]
 
 
 def attach(derivative: Derivative, limits: tuple[int, ...], answer: Answer, *inputs: Any) -> Answer:
-    """Give an answer its `derivative`. `limits` are those of the rooms that it may be from."""
+    """Give an answer its `derivative`. It runs at the least of the `limits` that holds it."""
 
     def smooth(answer: Answer, state: Any, problem: Problem, options: Any, tol: Array) -> Answer:
         answer, state, tol = lax.stop_gradient((answer, state, tol))
@@ -35,8 +32,6 @@ def attach(derivative: Derivative, limits: tuple[int, ...], answer: Answer, *inp
         def derive(narrow: Answer) -> Answer:
             return derivative(narrow, state, problem, options, tol)
 
-        rank = answer.x.rank
-        gains = problem.storage > _SMALL or in_a_batch(rank)
-        return narrowly(derive, answer, rank, limits, state.search.room, gains)
+        return narrowly(derive, answer, answer.x.rank, limits)
 
     return differentiate_as(smooth)(lambda answer, *_: answer)(answer, *inputs)

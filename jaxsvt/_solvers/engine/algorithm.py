@@ -7,51 +7,49 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxsvt._base.arithmetic import finite_or_zero
+from jaxsvt._base.checks import as_inexact
 from jaxsvt._base.closure import reattached
 from jaxsvt._base.loops import alike
-from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.optimisation import SMALL_ONCE
 from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import float_leaves, select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.adjoint import Derivative
-from jaxsvt._solvers.engine.effort import barely
-from jaxsvt._solvers.engine.loop import REHEARSALS
-from jaxsvt._solvers.engine.rooms import move, stepping_room
-from jaxsvt._solvers.engine.solution import Solution, Status
-from jaxsvt._solvers.engine.state import State
+from jaxsvt._solvers.engine.capacity import resized, stepping_capacity
+from jaxsvt._solvers.engine.loop import Loop
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.status import Status
 from jaxsvt._threshold import Search
-from jaxsvt._threshold.subspace import Room
+from jaxsvt._threshold.subspace import Capacity
 
-Init = Solution | State | None
-
-
-class Shortcut(NamedTuple):
-    """Other steps, on the whole spectrum, that a cold start tries before its first wide room."""
-
-    suits: Callable[[Any], Array]
-    start: Callable[[Any, Problem], Any]  # From the method's state to its own.
-    step: Callable[[Any, Problem], Any]  # It gives up by setting `search.cut`.
-    end: Callable[[Any, Problem], Any]  # And back.
+Init = Solution | State | LowRank | ArrayLike | None
+# A start from other data is kept if it explains half of their square, or about as much as it did
+# of its own, and if the two differ in size by less than this factor.
+_USEFUL_RESIDUAL, _SLIGHTLY_WORSE, _SIMILAR_SIZE = 0.7, 1.1, 2
 
 
 class Algorithm(NamedTuple):
     """All that the driver needs to know. `options` is a pytree of the method's parameters."""
 
     start: Callable[[Problem, Any, State], Any]  # (problem, options, blank state) -> state
-    step: Callable[[Any, Problem], Any]
+    loop: Loop
     # (started state, earlier one of the same kind, whether that is from the same data) -> state
     resume: Callable[[Any, Any, Array], Any]
     derivative: Derivative  # The implicit one.
-    patience: int = 0  # See `Loop`.
     # Whether a state that has passed its test at this `tol` can be believed, and the status if not.
     trusted: Callable[[Any, Problem, Array], Array] | None = None
     doubt: Status = Status.PRECISION_LIMIT
-    # Whether a state that has passed its test, at this `tol`, should still go on: until its error
-    # is far lower, or for twice as many steps again.
-    lingers: Callable[[Any, Problem, Array], Array] | None = None
-    rehearsals: int = REHEARSALS  # See `Loop`.
-    shortcut: Shortcut | None = None
+    # (the usual capacities, whether this is a trace) -> those of them to step at
+    plan: Callable[[list[Capacity], bool], list[Capacity]] | None = None
+
+    def looping(self, **changes: Any) -> "Algorithm":
+        """With these fields of its `Loop` changed."""
+        return self._replace(loop=self.loop._replace(**changes))
 
 
 def check_problem(problem: Any) -> None:
@@ -62,13 +60,39 @@ def check_problem(problem: Any) -> None:
         )
 
 
-def earlier_state(init: Init, problem: Problem) -> Any:
+def _blank(problem: Problem, capacity: Capacity, scales: Scales) -> State:
+    search, one = (
+        Search.start(problem.shape[1], capacity, problem.dtype),
+        jnp.ones_like(scales.size),
+    )
+    return alike(State(search.zeros(problem.shape[0]), search, scales, one, one * jnp.inf))
+
+
+@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames="capacity")
+def _at_guess(x: LowRank, problem: Problem, capacity: Capacity) -> State:
+    """A guess need not have a low rank, so it starts at the first capacity and is cut to that."""
+    blank = _blank(problem, capacity, lax.stop_gradient(problem).scales())
+    return blank.replace(x=x, search=blank.search.replace(used=jnp.int32(0)))
+
+
+def _guess(init: Any, problem: Problem) -> LowRank:
+    if isinstance(init, LowRank):
+        return init
+    array = as_inexact(init, "init")
+    if array.shape != problem.shape:
+        raise ValueError(f"`init` has shape {array.shape}, not {problem.shape}.")
+    # Like a state that holds NaN, a guess that is not finite is dropped.
+    return LowRank.from_dense(finite_or_zero(jnp.asarray(array))[0])
+
+
+def earlier_state(init: Init, problem: Problem, capacity: Capacity) -> Any:
     """The state in a user's `init`, checked and in the problem's type."""
-    state = init.state if isinstance(init, Solution) else init
+    state: Any = init.state if isinstance(init, Solution) else init
     if state is None:
         return None
-    if not isinstance(state, State) or not isinstance(state.x, Factored):
-        raise ValueError(f"`init` must be a solution or a state, not a {type(init).__name__}.")
+    if not isinstance(state, State):
+        state = _at_guess(_guess(state, problem), problem, capacity)
+    check_state(state)
     if state.x.shape != problem.shape:
         raise ValueError(f"`init` is for shape {state.x.shape}, not {problem.shape}.")
     if not problem.is_complex and any(map(jnp.iscomplexobj, jax.tree.leaves(state.x))):
@@ -85,24 +109,36 @@ def earlier_state(init: Init, problem: Problem) -> Any:
 def _helps(earlier: State, residual: Array, scales: Scales) -> Array:
     """Whether a state from other data is near enough to be a better start than none."""
     before, ratio = jnp.minimum(earlier.residual, 1), scales.relative(earlier.scales.size)
-    return (residual <= jnp.maximum(0.7, 1.1 * before)) & (ratio > 0.5) & (ratio < 2)
+    fits = residual <= jnp.maximum(_USEFUL_RESIDUAL, _SLIGHTLY_WORSE * before)
+    return fits & (ratio > 1 / _SIMILAR_SIZE) & (ratio < _SIMILAR_SIZE)
 
 
 def _layout(tree: Any) -> Any:
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
-@functools.partial(jit, hasty=barely, static_argnames=("algorithm", "room"))
-def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earlier: Any) -> Any:
-    """The state before the first step. All that judges it is measured on the present data."""
-    search, scales = Search.start(problem.shape[1], room, problem.dtype), problem.scales()
-    one = jnp.ones((), problem.real_dtype)
-    blank = State(search.zeros(problem.shape[0]), search, scales, one, one * jnp.inf)
-    blank = alike(blank)
-    if earlier is None:
-        return algorithm.start(problem, options, blank)
+def _repadded(earlier: Any, fresh: Any, problem: Problem) -> Any:
+    if _layout(earlier)[0] != _layout(fresh)[0]:
+        return earlier
+    return jax.tree.map(
+        lambda a, like: problem.repadded(a) if like.shape == problem.b.shape else a, earlier, fresh
+    )
 
-    earlier = move(earlier, room)
+
+def start(
+    algorithm: Algorithm,
+    capacity: Capacity,
+    problem: Problem,
+    options: Any,
+    scales: Scales,
+    earlier: Any,
+) -> Any:
+    """The state before the first step. All that judges it is measured on the present data."""
+    blank = _blank(problem, capacity, scales)
+    if earlier is None:
+        return alike(algorithm.start(problem, options, blank))
+
+    earlier = alike(resized(earlier, capacity))
     residual = scales.relative(scales.norm(lax.stop_gradient(earlier.misfit(problem))))
     same = scales.matches(earlier.scales)
     intact = ~jnp.stack([jnp.isnan(a).any() for a in float_leaves(earlier)]).any()
@@ -110,9 +146,9 @@ def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earl
     if type(earlier.x) is type(blank.x):
         # The answer for real data can start a solve for complex ones.
         x = jax.tree.map(lambda a, like: a.astype(like.dtype), earlier.x, blank.x)
-        blank = blank.replace(x=select(useful, x, blank.x))
-    fresh = algorithm.start(problem, options, blank)
-    earlier = reattached(earlier, fresh)
+        blank = blank.replace(x=select(useful, x, blank.x), residual=jnp.where(useful, residual, 1))
+    fresh = alike(algorithm.start(problem, options, blank))
+    earlier = _repadded(reattached(earlier, fresh), fresh, problem)
     if _layout(earlier) != _layout(fresh):
         return fresh
     # The old subspace may be blind to what is new in the data.
@@ -121,9 +157,14 @@ def start(algorithm: Algorithm, room: Room, problem: Problem, options: Any, earl
     return select(useful, resumed.replace(scales=fresh.scales, error=fresh.error), fresh)
 
 
+@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames=("algorithm", "capacity"))
+def _cold_start(algorithm: Algorithm, capacity: Capacity, problem: Problem, options: Any) -> Any:
+    return start(algorithm, capacity, problem, options, problem.scales(), None)
+
+
 def initial_state(
     algorithm: Algorithm, problem: Problem, options: Any, max_rank: int | None, thresholding: str
 ) -> Any:
     """The state for a user's own loop."""
-    room = stepping_room(problem, max_rank, thresholding)
-    return alike(start(algorithm, room, *alike((problem, options)), None))
+    capacity = stepping_capacity(problem, max_rank, thresholding)
+    return alike(_cold_start(algorithm, capacity, *alike((problem, options))))

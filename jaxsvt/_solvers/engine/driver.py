@@ -1,81 +1,144 @@
-"""From a solver's call to its `Solution`: shared keywords, rooms, and the choice of derivative."""
+"""From a solver's call to its `Solution`: shared keywords, rank capacities, and derivatives."""
 
 import functools
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsvt._base import blas
 from jaxsvt._base.checks import concrete, parameter
-from jaxsvt._base.loops import alike
-from jaxsvt._base.lowrank import LowRank, combine, zero_unless
+from jaxsvt._base.loops import alike, on_mesh_of
+from jaxsvt._base.lowrank import LowRank, combine, with_columns, zero_unless
+from jaxsvt._base.optimisation import SMALL_ONCE
 from jaxsvt._base.programs import jit
-from jaxsvt._base.progress import Progress, reporting
+from jaxsvt._base.progress import Progress, Report, reporting
 from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import all_finite
-from jaxsvt._problems import Problem
+from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.adjoint import Answer, attach
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, earlier_state, start
-from jaxsvt._solvers.engine.effort import barely, once, threads_for
-from jaxsvt._solvers.engine.legs import travel
-from jaxsvt._solvers.engine.loop import Loop, Run, begin, check_limits, drive
-from jaxsvt._solvers.engine.meshes import on_its_mesh
-from jaxsvt._solvers.engine.rooms import plan, with_columns
-from jaxsvt._solvers.engine.solution import Solution, Status
-from jaxsvt._threshold.subspace import decompose
+from jaxsvt._solvers.engine.capacity import growing, last_capacity
+from jaxsvt._solvers.engine.loop import (
+    GROWING,
+    RUNNING,
+    Loop,
+    Run,
+    check_limits,
+    drive,
+    enter,
+    first_run,
+)
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.status import Status
+from jaxsvt._threshold.subspace import Capacity, decompose
+
+_ONE_THREAD = 512  # Up to this width, a decomposition gains less from threads than products lose.
 
 
-@functools.partial(jit, hasty=once)
-def _screen(problem: Problem, options: Any, tol: Array) -> tuple[Array, Problem, Any]:
-    """Flag bad input, and put harmless numbers in its place so that it spreads nowhere."""
-    good = all_finite((problem, options, tol)) & (problem.scales().count > 0)
+class _Inputs(NamedTuple):
+    problem: Problem
+    options: Any  # The method's own parameters.
+    tol: Array
+    max_steps: Array
 
-    def harmless(a: Array) -> Array:
+
+def _finite(tree: Any) -> Any:
+    """With harmless numbers in place of bad ones, so that those spread nowhere."""
+
+    def one(a: Array) -> Array:
         return jnp.where(jnp.isfinite(a), a, 1) if jnp.issubdtype(a.dtype, jnp.inexact) else a
 
-    return ~good, jax.tree.map(harmless, problem), jax.tree.map(harmless, options)
+    return jax.tree.map(one, tree)
 
 
-@functools.partial(jit, hasty=barely, static_argnames=("algorithm", "implicit", "limits"))
-def _finish(
+@functools.partial(jit, quick_up_to=SMALL_ONCE)
+def _screen(given: _Inputs) -> tuple[Array, _Inputs, Scales]:
+    """Whether the input is bad, a finite version of it, and the scales of that."""
+    clean = given._replace(problem=_finite(given.problem), options=_finite(given.options))
+    scales = clean.problem.scales()
+    return ~(all_finite(given) & (scales.count > 0)), clean, scales
+
+
+@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames=("algorithm", "loop", "capacity"))
+def _begin(
     algorithm: Algorithm,
-    implicit: bool,
-    limits: tuple[int, ...],
-    run: Run,
-    given: Any,
-    problem: Problem,
-    options: Any,
-    tol: Array,
+    loop: Loop,
+    capacity: Capacity,
+    inputs: _Inputs,
+    scales: Scales,
+    earlier: Any,
+    bad: Array,
+) -> Run:
+    state = start(algorithm, capacity, inputs.problem, inputs.options, scales, earlier)
+    used = jnp.int32(0) if earlier is None else earlier.search.used
+    state = state.replace(search=state.search.replace(used=used))
+    return first_run(loop, state, bad, inputs.max_steps)
+
+
+def _threads(capacity: Capacity, traced: bool) -> AbstractContextManager[None]:
+    """A context for work at this capacity, which has to be finished inside it."""
+    wanted = not traced and capacity.width <= _ONE_THREAD and jax.default_backend() == "cpu"
+    return blas.one_thread(wanted)
+
+
+def _grow(
+    loop: Loop,
+    capacities: list[Capacity],
+    first: Run,
+    inputs: _Inputs,
+    traced: bool,
+    report: Report | None,
+) -> Run:
+    """Run the loop at one capacity after another. Outside a trace, stop at one that suffices."""
+
+    def status(run: Run) -> Any:
+        """None if it is not known, as under a trace."""
+        return None if traced else concrete(run.status)
+
+    run: Any = None
+    for capacity in capacities:
+        run = enter(loop, capacity, first, run)
+        if status(run) in (None, RUNNING):
+            with _threads(capacity, traced):
+                run = drive(loop, run, traced, report, inputs.problem, inputs.tol, inputs.max_steps)
+        if status(run) not in (None, GROWING):
+            break
+    return run
+
+
+@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames=("algorithm", "limits"))
+def _finish(
+    algorithm: Algorithm, limits: tuple[int, ...] | None, run: Run, given: _Inputs, clean: _Inputs
 ) -> Solution:
-    """`given` are the problem and the options before they were screened."""
-    state, status = run.state, run.status
+    """`limits` are the widths at which an implicit derivative is compiled, if there is one."""
+    state, status, (problem, options, tol, _) = run.state, run.status, clean
     bad = status == int(Status.BAD_INPUT)
-    failed = bad | (status == int(Status.DIVERGED))
+    failed, inputs = bad | (status == int(Status.DIVERGED)), (given.problem, given.options)
     if algorithm.trusted is not None:
         doubted = ~algorithm.trusted(*lax.stop_gradient((state, problem, tol)))
         status = jnp.where(doubted & (status == 0), int(algorithm.doubt), status)
 
-    x = with_columns(decompose(state.x, state.search.rank), limits[-1])
+    x = with_columns(decompose(state.x, state.search.rank), state.search.capacity.limit)
     model, offsets = state.beside()
     answer = Answer(zero_unless(~bad, x), jax.tree.map(lambda a: jnp.where(bad, 0, a), offsets))
-    if implicit:
+    if limits is not None:
         answer = attach(algorithm.derivative, limits, answer, state, problem, options, tol)
-    x, offsets = nan_derivative(answer, failed, given)
-    if implicit and isinstance(state.x, LowRank):
+    x, offsets = nan_derivative(answer, failed, inputs)
+    if limits is not None and isinstance(state.x, LowRank):
         state = state.replace(x=x)
     if offsets is not None:
         state, extra = state.replace(offsets=offsets), model.matrix(offsets)
         x = answer.x.replace(v=answer.x.v * (answer.x.s > 0).astype(x.s.dtype))
         whole = combine(1, model.matrix(answer.offsets), 1, x)
-        x = nan_derivative(decompose(whole, x.rank + extra.left.shape[1]), failed, given)
-    scales = problem.scales()
-    residual = scales.relative(scales.norm(problem.b - problem.apply(x)))
+        x = nan_derivative(decompose(whole, x.rank + extra.left.shape[1]), failed, inputs)
+    residual = problem.relative_residual(x, lax.stop_gradient(state.scales.unit))
     return Solution(x, run.steps, jnp.where(bad, jnp.nan, residual), status, state)
 
 
-@on_its_mesh
 def run(
     algorithm: Algorithm,
     problem: Problem,
@@ -90,37 +153,40 @@ def run(
     method: str,
 ) -> Solution:
     """Solve. The keywords are those that all solvers share."""
-    max_steps, bound, total = check_limits(grad, max_steps)
-    unrolled = bound is not None
-    tol = lax.stop_gradient(parameter(tol, "tol", problem.dtype))
-    loop = Loop(algorithm.step, algorithm.patience, bound, algorithm.lingers, algorithm.rehearsals)
-    problem, options, tol, max_steps, earlier = alike(
-        (problem, options, tol, max_steps, earlier_state(init, problem))
-    )
+    with on_mesh_of(problem.b):
+        max_steps, unrolled_steps, bar_total = check_limits(grad, max_steps)
+        tol = lax.stop_gradient(parameter(tol, "tol", problem.dtype))
+        loop, last = (
+            algorithm.loop._replace(bound=unrolled_steps),
+            last_capacity(problem, max_rank, method),
+        )
+        given, earlier = alike(
+            (_Inputs(problem, options, tol, max_steps), earlier_state(init, problem, last))
+        )
+        bad, clean, scales = _screen(given)
+        if concrete(bad):
+            raise ValueError("`problem` must hold finite values and at least one observation.")
+        working = clean, scales, earlier
+        working = lax.stop_gradient(working) if unrolled_steps is None else working
 
-    bad, *clean = _screen(problem, options, tol)
-    if concrete(bad):
-        raise ValueError("`problem` must hold finite values and at least one observation.")
-    inputs: Any = (*clean, earlier)
-    working, settings, warm = inputs if unrolled else lax.stop_gradient(inputs)
-    used: Any = np.int32(0) if warm is None else warm.search.used
-    traced = any(concrete(a) is None for a in (bad, max_steps, used))
-    rooms = plan(problem, max_rank, method, traced)
-    if (known := concrete(used)) is not None:
-        rooms = [room for room in rooms if room.limit >= known or room.last]
+        # A warm start begins at the capacity that it ended in. If that is not known, its state is
+        # made at the last one, so that nothing is cut off.
+        used = concrete(np.int32(0) if earlier is None else earlier.search.used)
+        traced = used is None or concrete(bad) is None or concrete(max_steps) is None
+        usual = growing(problem, last, traced)
+        capacities = usual if algorithm.plan is None else algorithm.plan(usual, traced)
+        if used is not None:
+            capacities = [c for c in capacities if c.limit >= used or c.last]
+        with _threads(capacity := capacities[-1 if used is None else 0], traced):
+            first = _begin(algorithm, loop, capacity, *working, bad)
+            concrete(first.status)  # Wait for it.
+        with reporting(progress, bar_total) as report:
+            ended = _grow(loop, capacities, first, working[0], traced, report)
 
-    room = rooms[-1 if known is None else 0]
-    with threads_for(room, problem, traced):
-        first = begin(start(algorithm, room, working, settings, warm), bad, max_steps, used)
-        concrete(first.state.error)  # Wait for it.
-    shortcut = algorithm.shortcut if warm is None else None
-    with reporting(progress, total) as report:
-
-        def leg(loop: Loop, run: Run) -> Run:
-            with threads_for(run.state.search.room, problem, traced):
-                return drive(loop, run, traced, report, working, tol, max_steps)
-
-        current, limits = travel(leg, loop, shortcut, rooms, first, working, traced)
-    given, (problem, options) = (problem, options), clean
-    solution = _finish(algorithm, not unrolled, limits, current, given, problem, options, tol)
-    return solution if current.state.search.room.last else solution.replace(_widest=rooms[-1])
+        reached = ended.state.search.capacity
+        limits = tuple(c.limit for c in usual) if traced else (reached.limit,)
+        solution = _finish(
+            algorithm, limits if unrolled_steps is None else None, ended, given, clean
+        )
+        # As a pytree, a solution is padded to the last capacity, so that it can seed a `scan`.
+        return solution if reached.last else solution.replace(_widest=last)

@@ -12,28 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvt._base.batching import in_chunks, worst
+from jaxsvt._base.batching import Looping, loop_in_chunks, worst
 from jaxsvt._base.checks import as_array, check_count, concrete, is_traced
-from jaxsvt._base.loops import alike, while_loop
+from jaxsvt._base.loops import alike
+from jaxsvt._base.optimisation import SMALL_LOOP, SMALL_ONCE
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Report
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import select
-from jaxsvt._solvers.engine.effort import looped, once
-from jaxsvt._solvers.engine.rooms import move
-from jaxsvt._solvers.engine.solution import Status
+from jaxsvt._solvers.engine.capacity import resized
 from jaxsvt._solvers.engine.state import Iterate
-from jaxsvt._threshold.subspace import Room
+from jaxsvt._solvers.engine.status import Status
+from jaxsvt._threshold.subspace import Capacity
 
-RUNNING, GROWING = -1, -2
-REHEARSALS = 3
+RUNNING, GROWING = int(Status.RUNNING), -2
 MOST_STEPS = 2**31 - 1
 ENDLESS: Any = np.int32(MOST_STEPS)
-_SLICE = 0.5  # Seconds.
+_SLICE = 0.5  # Seconds between the pauses at which Ctrl-C is heard.
 _FIRST_SLICE = 2**27  # Its steps, times the numbers in the data, times `Iterate.work`.
-_BLOWN_UP = 1e6  # A residual this many times the data is taken as divergence.
-_DEEPER = 30  # How far below `tol` a run that lingers tries to get.
-_HOPELESS = 200  # Steps in a row cut off by the rank limit before a run gives up.
+_HOPELESS = 200  # Saturated steps in a row before a run at its last capacity gives up.
+_POLISH_FACTOR = 30  # Polishing aims this far below `tol`.
 
 
 class Sized(Protocol):
@@ -48,22 +46,27 @@ class Loop(NamedTuple):
     """What is fixed when the loop is compiled."""
 
     step: Callable[[Any, Any], Any]  # (state, problem) -> state
-    # Cut-off steps in a row that make a run move to a wider room. With zero, such a step is
+    # Saturated steps in a row that make a run move to a larger capacity. With zero, such a step is
     # thrown away and taken again there, so that the sequence of iterates is the method's own.
-    patience: int
-    bound: int | None = None  # A bound on the steps, if reverse mode has to pass through them.
-    lingers: Callable[[Any, Any, Array], Array] | None = None  # See `Algorithm`.
-    rehearsals: int = 0  # Steps that only warm up the new columns of a wider room.
+    patience: int = 0
+    warmup: int = 3  # Steps that only update the subspace, on entering a larger capacity.
+    # Whether a state that meets this `tol` should go on, as a derivative needs more digits.
+    polish: Callable[[Any, Any, Array], Array] | None = None
+    polish_budget: tuple[int, int] = 3, 50  # So many times the steps to `tol`, plus so many.
     reverts: bool = True  # Whether the state is kept from before a step that is not taken.
+    batch_step: Callable[[Any, Any], Any] | None = None  # For a large batch, with no polishing.
+    bound: int | None = None  # A bound on the steps, if reverse mode has to pass through them.
 
 
 class Run(NamedTuple):
+    """A state, and what the loop counts. A count that its `Loop` has no use for is None."""
+
     state: Any
     status: Array
     steps: Array
-    cuts: Array
-    rehearsals: Array
-    passed: Array  # The step at which the error first fell below `tol`, or zero.
+    saturated_steps: Array  # In a row.
+    warmup: Array | None  # The steps of it that are left.
+    first_converged: Array | None  # The step at which the error first fell below `tol`, or zero.
 
 
 def check_limits(grad: str | None, max_steps: Any) -> tuple[Array, int | None, int]:
@@ -81,40 +84,38 @@ def check_limits(grad: str | None, max_steps: Any) -> tuple[Array, int | None, i
     return jnp.asarray(steps, jnp.int32), None, 0
 
 
-def first_run(state: Iterate, bad: Array, max_steps: Array) -> Run:
+def first_run(loop: Loop, state: Iterate, bad: Array, max_steps: Array) -> Run:
     """The run before its first step."""
     status = jnp.where(max_steps > 0, RUNNING, int(Status.MAX_STEPS))
     status = jnp.where(bad, int(Status.BAD_INPUT), status).astype(jnp.int32)
     zero = jnp.int32(0)
-    return alike(Run(state, status, zero, zero, zero, zero))
+    optional = zero if loop.warmup else None, zero if loop.polish else None
+    return alike(Run(state, status, zero, zero, *optional))
 
 
-@functools.partial(jit, hasty=once)
-def begin(state: Any, bad: Array, max_steps: Array, used: Array) -> Run:
-    """`first_run`, where `used` is the limit of the room that a warm start is from."""
-    return first_run(state.replace(search=state.search.replace(used=used)), bad, max_steps)
+@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames=("loop", "capacity"))
+def enter(loop: Loop, capacity: Capacity, first: Run, previous: Run | None) -> Run:
+    """The run as it enters a capacity: the `previous` one, padded, and resumed if it needs more.
 
-
-@functools.partial(jit, hasty=once, static_argnames=("room", "floor", "rehearsals"))
-def enter(room: Room, floor: int, rehearsals: int, first: Run, before: Run | None) -> Run:
-    """The run as it enters a room; `floor` is the limit of the room before."""
-    first = move(first, room)
-    used = first.state.search.used
-    if not room.last:
-        waits = (first.status == RUNNING) & (used > room.limit)
-        first = first._replace(status=jnp.where(waits, GROWING, first.status))
-    run = first
-    if before is not None:
-        grown = before.status == GROWING
-        state = move(before.state, room)
-        before = before._replace(
+    A warm start skips the capacities below the one that it ended in, which is its `search.used`,
+    and enters there as the `first` run.
+    """
+    run = first = alike(resized(first, capacity))
+    needed = first.state.search.used
+    if not capacity.last:
+        skips = (first.status == RUNNING) & (needed > capacity.limit)
+        run = first = first._replace(status=jnp.where(skips, GROWING, first.status))
+    if previous is not None:
+        skipped = needed > previous.state.search.capacity.limit
+        grown, state = previous.status == GROWING, alike(resized(previous.state, capacity))
+        previous = previous._replace(
             state=state.replace(error=jnp.where(grown, jnp.inf, state.error)),
-            status=jnp.where(grown, RUNNING, before.status),
-            cuts=jnp.zeros_like(before.cuts),
-            rehearsals=jnp.zeros_like(before.cuts) + rehearsals,
+            status=jnp.where(grown, RUNNING, previous.status),
+            saturated_steps=first.saturated_steps,
+            warmup=None if first.warmup is None else first.warmup + loop.warmup,
         )
-        run = select(used > floor, first, before)
-    used = jnp.where(run.status == RUNNING, room.limit, run.state.search.used)
+        run = select(skipped, first, previous)
+    used = jnp.where(run.status == RUNNING, capacity.limit, run.state.search.used)
     return alike(run._replace(state=run.state.replace(search=run.state.search.replace(used=used))))
 
 
@@ -122,28 +123,34 @@ def _advance(loop: Loop, run: Run, problem: Sized, tol: Array, max_steps: Array)
     old, new = run.state, loop.step(run.state, problem)
     # `while_loop` would refuse this too, without naming the field of the state.
     chex.assert_trees_all_equal_shapes_and_dtypes(old, new)
-    cut, last = new.saturated, not new.can_grow
-    # Written so that NaN fails each test.
-    sound = (new.residual < _BLOWN_UP) & (new.error >= 0)
-    rehearsing = run.rehearsals > 0
-    settled = (new.error < tol) & ~rehearsing
-    passed = jnp.where(settled & (run.passed == 0), run.steps + 1, run.passed)
-    if loop.lingers is not None:
-        time_left = run.steps + 1 < jnp.minimum(3 * passed + 50, max_steps)
-        worth_it = (new.error > tol / _DEEPER) & loop.lingers(new, problem, tol)
-        settled &= cut | ~(time_left & worth_it)
-    cuts = jnp.where(cut, run.cuts + 1, 0)
-    grow = cut & (settled | (cuts >= loop.patience)) & (not last)
-    taken = sound & ~rehearsing & ~(grow & (loop.patience == 0))
-    steps = run.steps + taken.astype(run.steps.dtype)
+    sound, converged = new.is_sound, new.error < tol
+    taken, warmup, first_converged = sound, run.warmup, run.first_converged
 
+    if warmup is not None:
+        taken, converged = taken & (warmup == 0), converged & (warmup == 0)
+        warmup = jnp.maximum(warmup - 1, 0)
+    if loop.polish is not None and first_converged is not None:
+        step = run.steps + 1
+        just_now = converged & ~new.saturated & (first_converged == 0)
+        first_converged = jnp.where(just_now, step, first_converged)
+        times, more = loop.polish_budget
+        deadline = jnp.minimum(times * first_converged + more, max_steps)
+        needed = (new.error > tol / _POLISH_FACTOR) & loop.polish(new, problem, tol)
+        converged &= new.saturated | ~(needed & (step < deadline))
+
+    saturated_steps = jnp.where(new.saturated, run.saturated_steps + 1, 0)
+    grow = new.saturated & (converged | (saturated_steps >= loop.patience)) & new.can_grow
+    taken &= ~(grow & (loop.patience == 0))
+    steps = run.steps + taken.astype(run.steps.dtype)
     spent = steps >= max_steps
+    stuck = new.saturated & (converged | spent | (saturated_steps >= _HOPELESS))
+
     outcomes = (
         (~sound, Status.DIVERGED),
         (grow & spent, Status.MAX_STEPS),
         (grow, GROWING),
-        (cut & last & (settled | spent | (cuts >= _HOPELESS)), Status.RANK_LIMIT),
-        (settled, Status.CONVERGED),
+        (stuck & (not new.can_grow), Status.RANK_LIMIT),
+        (converged, Status.CONVERGED),
         (new.infeasible, Status.INFEASIBLE),
         (spent, Status.MAX_STEPS),
     )
@@ -153,23 +160,31 @@ def _advance(loop: Loop, run: Run, problem: Sized, tol: Array, max_steps: Array)
 
     if loop.reverts:
         new = select(taken, new, old).replace(search=select(sound, new.search, old.search))
-    return Run(new, status, steps, cuts, jnp.maximum(run.rehearsals - 1, 0), passed)
+    return Run(new, status, steps, saturated_steps, warmup, first_converged)
 
 
 def _while(loop: Loop, run: Run, until: Array, report: Report | None, *inputs: Any) -> Run:
-    def body(run: Run) -> Run:
-        run = _advance(loop, run, *inputs)
+    def unfinished(run: Run, fixed: Any) -> Array:
+        return (run.status == RUNNING) & (run.steps < fixed[0])
+
+    def body(loop: Loop, run: Run, fixed: Any) -> Run:
+        run = _advance(loop, run, *fixed[1:])
         if report is not None:
             # One report for a whole batch; JAX would otherwise compile one callback per member.
             report(worst(run.steps), worst(run.state.error))
         return run
 
-    return while_loop(lambda run: (run.status == RUNNING) & (run.steps < until), body, run)
+    def looping(loop: Loop) -> Looping:
+        return Looping(unfinished, lambda run, _: run.state.error, functools.partial(body, loop))
+
+    large = loop._replace(step=loop.batch_step, polish=None) if loop.batch_step else loop
+    chunked = loop_in_chunks(looping(loop), looping(large), inputs[0].storage)
+    return (chunked if report is None else looping(loop).run)(run, (until, *inputs))
 
 
 def _scan(loop: Loop, bound: int, run: Run, _: Array, __: Any, *inputs: Any) -> Run:
     """The same steps in two checkpointed levels: memory grows as the root of their number."""
-    length = math.isqrt(bound + REHEARSALS) + 1
+    length = math.isqrt(bound + loop.warmup) + 1
 
     def repeat(body: Callable[[Run], Run]) -> Callable[[Run], Run]:
         @jax.checkpoint
@@ -184,7 +199,7 @@ def _scan(loop: Loop, bound: int, run: Run, _: Array, __: Any, *inputs: Any) -> 
     return repeat(repeat(step))(alike(run))
 
 
-@functools.partial(jit, hasty=looped, static_argnames="loop")
+@functools.partial(jit, quick_up_to=SMALL_LOOP, static_argnames="loop")
 def iterate(
     loop: Loop,
     run: Run,
@@ -194,13 +209,11 @@ def iterate(
     tol: Array,
     max_steps: Array,
 ) -> Run:
-    """Step until the run ends or needs a wider room, or pause at step `until`.
+    """Step until the run ends or needs a larger capacity, or pause at step `until`.
 
     A run that is unrolled and differentiated does not pause.
     """
     steps: Callable[..., Run] = functools.partial(_while, loop)
-    if report is None:
-        steps = in_chunks(steps, problem.storage)
     if loop.bound is not None:
         steps = differentiate_as(functools.partial(_scan, loop, loop.bound))(steps)
     return steps(run, until, report, problem, tol, max_steps)

@@ -1,5 +1,6 @@
 """A user's loss on the observations, and the least-squares problem that is like it near a point."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import divide, sqrt
+from jaxsvt._base.arithmetic import divide, sqrt, typical_size
+from jaxsvt._base.assumptions import is_convex, is_elementwise
 from jaxsvt._base.checks import concrete
 from jaxsvt._base.closure import Closure, close
+from jaxsvt._base.optimisation import SMALL_ONCE
+from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import Tree, all_finite
 from jaxsvt._problems import Problem
 
@@ -28,6 +32,22 @@ class Local(NamedTuple):
         root = sqrt(curvature)
         residual = divide(self.residual, root)
         return problem.reweighed(root).with_b(root * self.seen + residual), residual
+
+
+def _plain(a: Array, problem: Problem) -> Array:
+    """An array like `b`, without its weights and in the layout of the user's values."""
+    root = problem.as_given(problem.root_weights())
+    a = divide(problem.as_given(a), root)
+    # A gap repeats an observation, where the loss is sure to be defined.
+    return jnp.where(root > 0, a, jax.lax.stop_gradient(a).ravel()[jnp.argmax(root)])
+
+
+@functools.partial(jit, quick_up_to=SMALL_ONCE)
+def _assumptions(loss: "Loss", problem: Problem) -> tuple[Array, Array]:
+    target = _plain(problem.b, problem)
+    size = typical_size(target)
+    trial = (lambda p: loss.fn(jnp.stack([p, target]))), target, jnp.where(size > 0, size, 1)
+    return is_elementwise(*trial), is_convex(*trial)
 
 
 class Loss(Tree):
@@ -61,20 +81,28 @@ class Loss(Tree):
             raise ValueError("The arrays that `loss` closes over must be finite, in gaps too.")
         return cls(closure)
 
+    def check(self, problem: Problem) -> Array:
+        """Whether it seems elementwise and convex. If it is known not to be, this raises."""
+        elementwise, convex = _assumptions(*jax.lax.stop_gradient((self, problem)))
+        if concrete(~elementwise):
+            raise ValueError(
+                "`loss` must be elementwise, but one of its results depends on other predictions, "
+                "as a softmax does. Use `minimize`, with the loss as a `terms.smooth`."
+            )
+        if concrete(~convex):
+            raise ValueError(
+                "`loss` must be convex, but its slope falls on a random test. For a stationary "
+                "point, use `minimize` with `terms.fit(values, loss=loss)`."
+            )
+        return elementwise & convex
+
     def residual(self, seen: Array, problem: Problem) -> Array:
-        root = problem.as_given(problem.root_weights())
-        observed, first = root > 0, jnp.argmax(root)
-
-        def plain(a: Array) -> Array:
-            # A gap repeats an observation, where the loss is sure to be defined.
-            a = divide(problem.as_given(a), root)
-            return jnp.where(observed, a, jax.lax.stop_gradient(a).ravel()[first])
-
+        root, target = problem.as_given(problem.root_weights()), _plain(problem.b, problem)
         # Reverse mode would add and subtract Huber's `delta`, and lose a small slope to rounding.
-        target, along = plain(problem.b), ((plain(seen),), (jnp.ones_like(root),))
+        along = (_plain(seen, problem),), (jnp.ones_like(root),)
         value, slope = jax.jvp(lambda p: self.fn(jnp.stack([p, target])), *along)
         slope = jnp.where(jnp.isfinite(value), slope, jnp.nan)
-        return problem.laid_out(jnp.where(observed, -root * slope, 0))
+        return problem.laid_out(jnp.where(root > 0, -root * slope, 0))
 
     def near(self, seen: Array, problem: Problem) -> Local:
         along = (seen,), (-jnp.ones_like(seen),)

@@ -38,12 +38,12 @@ class OffsetModel(Tree):
         return Offsets(jnp.sum(divide(jnp.conj(ones), inner(ones, ones)) * residual), rows, cols)
 
     def centred(self, problem: Problem, offsets: Offsets | None) -> Offsets | None:
-        """Zero in the empty lines, and summing to zero: those from other data may be neither."""
+        """Zero in the empty rows and columns, and summing to zero: a warm start may be neither."""
         if offsets is None:
             return None
         mean = offsets.mean
         sides: list[Array] = []
-        for side, cover in zip(offsets[1:], problem.coverage(), strict=True):
+        for side, cover in zip(offsets[1:], problem.sampling_rates(), strict=True):
             used = jnp.sign(cover)
             centre = divide(jnp.sum(used * side), used.sum())
             mean += centre
@@ -81,9 +81,9 @@ class OffsetModel(Tree):
         """That of `½‖residual‖²` and the penalty."""
         if (ridge := self.ridge(offsets)) is None:
             return None
-        pull = problem.adjoint(residual)
-        rows = pull.dot(jnp.ones_like(ridge.cols)[:, None])[:, 0]
-        cols = jnp.conj(pull.tdot(jnp.ones_like(ridge.rows)[:, None])[:, 0])
+        negative_gradient = problem.adjoint(residual)
+        rows = negative_gradient.dot(jnp.ones_like(ridge.cols)[:, None])[:, 0]
+        cols = jnp.conj(negative_gradient.tdot(jnp.ones_like(ridge.rows)[:, None])[:, 0])
         down, across = map(float, self.sides)
         return Offsets(-rows.sum(), down * (ridge.rows - rows), across * (ridge.cols - cols))
 
@@ -98,7 +98,9 @@ class OffsetModel(Tree):
         """The inverse of the Hessian's diagonal, held to sides that sum to zero."""
         if not any(self.sides):
             return lambda gradient: gradient
-        counts = [c * size for c, size in zip(problem.coverage(), problem.shape[::-1], strict=True)]
+        counts = [
+            c * size for c, size in zip(problem.sampling_rates(), problem.shape[::-1], strict=True)
+        ]
         weights = [
             float(on) * divide(jnp.sign(count), count + self.penalty)
             for count, on in zip(counts, self.sides, strict=True)

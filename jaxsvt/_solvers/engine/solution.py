@@ -1,6 +1,5 @@
 """What a solver returns."""
 
-import enum
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,68 +10,22 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxsvt._base.checks import concrete
-from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.lowrank import LowRank, with_columns
 from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import Tree
+from jaxsvt._solvers.engine.capacity import resized
 from jaxsvt._solvers.engine.offsets import Offsets
-from jaxsvt._solvers.engine.rooms import move, with_columns
 from jaxsvt._solvers.engine.state import State
-from jaxsvt._threshold.subspace import Room
+from jaxsvt._solvers.engine.status import ADVICE, Status
+from jaxsvt._threshold.subspace import Capacity
 
 
-class Status(enum.IntEnum):
-    """How a solve ended. `Solution.status` is an array of these codes, one per batch member.
-
-    Example:
-        >>> import jaxsvt
-        >>> solution = jaxsvt.solve(jaxsvt.masked([[1.0, 2.0], [2.0, 4.0]]), 0.1)
-        >>> jaxsvt.Status(int(solution.status)).name
-        'CONVERGED'
-    """
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    RANK_LIMIT = 2
-    DIVERGED = 3
-    BAD_INPUT = 4
-    PRECISION_LIMIT = 5
-    FITTED = 6
-    INFEASIBLE = 7
-
-
-ADVICE = {
-    Status.MAX_STEPS: (
-        "Raise `max_steps`, or resume with `init=solution`. If it has stalled, loosen `tol`, use "
-        "float64, or leave `delta` to the solver."
-    ),
-    Status.RANK_LIMIT: (
-        "A component above the threshold was cut off. Raise `max_rank`, or the penalty."
-    ),
-    Status.FITTED: (
-        "A rank that the data determine fits them to `tol`, but it is not the convex minimum. For "
-        "recovery it is the better answer. For the minimum, give `tau`."
-    ),
-    Status.INFEASIBLE: (
-        "The constraints contradict each other. Widen one, or replace an `equal` by a `fit`."
-    ),
-    Status.DIVERGED: (
-        "The iteration blew up, or `loss` gave NaN. Lower any step size `delta`, or leave it out."
-    ),
-    Status.BAD_INPUT: (
-        "An observed value is not finite, nothing is observed, or a weight or parameter is "
-        "negative. Call outside `jit` and `vmap` for an error that names the cause."
-    ),
-    Status.PRECISION_LIMIT: (
-        "The penalty is too small for the precision of the data. Subtract their mean, raise any "
-        "`mu`, or use float64."
-    ),
-}
-
-
-@functools.partial(jit, static_argnames="room")
-def _widened(x: LowRank, state: State, room: Room) -> tuple[LowRank, State]:
+@functools.partial(jit, static_argnames="capacity")
+def _widened(x: LowRank, state: State, capacity: Capacity) -> tuple[LowRank, State]:
     model, _ = state.beside()
-    return with_columns(x, min(room.limit + sum(model.sides), *x.shape)), move(state, room)
+    return with_columns(x, min(capacity.limit + sum(model.sides), *x.shape)), resized(
+        state, capacity
+    )
 
 
 class Solution(Tree):
@@ -85,6 +38,12 @@ class Solution(Tree):
         status: A `Status` code.
         state: The method's last state. Pass it, or the whole solution, as `init` to resume.
         outliers: From `rpca`, its sparse part. Otherwise None.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> jaxsvt.solve(problem, 2.0)
+        Solution(CONVERGED, rank 1, ... steps, residual ...)
     """
 
     x: LowRank
@@ -93,13 +52,13 @@ class Solution(Tree):
     status: Int[Array, ""]
     state: State
     outliers: Array | None = None
-    _widest: Room | None = None  # The room that a trace would have ended in, if this is narrower.
+    _widest: Capacity | None = None  # That of a trace, if this solve ended at a smaller one.
 
     def _leaves(self) -> dict[str, Any]:
         """As a pytree it has the shapes of a traced solution, so it can seed a loop's carry."""
         leaves = dict(vars(self))
-        if room := leaves.pop("_widest"):
-            leaves["x"], leaves["state"] = _widened(self.x, self.state, room)
+        if capacity := leaves.pop("_widest"):
+            leaves["x"], leaves["state"] = _widened(self.x, self.state, capacity)
         names = "x", "steps", "residual", "status", "state", "outliers"
         return {name: leaves[name] for name in names}
 

@@ -19,16 +19,20 @@ from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.kkt import constrained
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.engine.backtracking import Backtracking, CurvatureTest
 from jaxsvt._solvers.engine.driver import run
-from jaxsvt._solvers.engine.guard import Guard, by_strain
+from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State
-from jaxsvt._solvers.steps.precision import to_the_limit
+from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.steps.precision import polished
 from jaxsvt._solvers.steps.proximal import first_step_size, optimality, proximal_step
 from jaxsvt._threshold import probe
 
-_GUARD, _LIMITS = Guard(failed=1.0, strained=0.7, measured=True), (2.0, 1.1, 0.0)
+# The multiplier's step adds to the curvature, so a step size that proves long never grows again.
+_BACKTRACKING = Backtracking(if_rejected=1.0, if_long=0.7, by_excess=True)
+_TEST = CurvatureTest(reject_above=2.0, long_above=1.1, short_below=0.0)
 S = TypeVar("S", bound="ALMState")
+_FIRST_STEP = 0.8  # A margin on the usual first step size, for the same reason.
 
 
 class ALMState(State):
@@ -39,14 +43,18 @@ class ALMState(State):
     delta: Array
     guarded: bool = static()  # Whether `delta` starts long and is cut when it proves too long.
 
+    @property
+    def like_b(self) -> Array:
+        return self.y
+
 
 def start(problem: Problem, mu: Array | None, blank: State) -> ALMState:
     scales = blank.scales
     top, search = probe(problem.adjoint(problem.b), blank.search)
-    guarded, delta = mu is None, divide(1, scales.peak)
+    guarded, delta = mu is None, divide(1, scales.lipschitz)
     if mu is None:
         mu = 1 / jnp.where(top > 0, top, 1)
-        delta = jnp.maximum(0.8 * first_step_size(problem, scales), delta)
+        delta = jnp.maximum(_FIRST_STEP * first_step_size(problem, scales), delta)
     shared = vars(blank.replace(search=search))
     return ALMState(**shared, y=jnp.zeros_like(problem.b), mu=mu, delta=delta, guarded=guarded)
 
@@ -74,16 +82,35 @@ def advance(state: S, problem: Problem) -> tuple[S, Array]:
     )
     if not state.guarded:
         return new, step.length
-    safe = divide(1, scales.peak)
-    strain = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
-    signs = by_strain(strain, delta, safe, _LIMITS)
-    new = select(signs.failed, state.replace(error=jnp.ones_like(error)), new)
-    return new.replace(delta=_GUARD.adjust(delta, signs, safe, delta)), step.length
+    safe = divide(1, scales.lipschitz)
+    curvature_ratio = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
+    test = _TEST(curvature_ratio, delta, safe)
+    new = select(test.rejected, state.replace(error=jnp.ones_like(error)), new)
+    return new.replace(delta=_BACKTRACKING.adjust(delta, test, safe, delta)), step.length
 
 
 @jit
 def alm_step(state: ALMState, problem: Problem) -> ALMState:
-    """Threshold at `delta / mu`, then move the multiplier along the residual."""
+    """Threshold at `delta / mu`, then move the multiplier along the residual.
+
+    Args:
+        state: From `alm_init` or an earlier step.
+        problem: The one that the state was made for.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.alm_init(problem, mu=0.5)
+        >>> while state.error > 1e-4:
+        ...     state = jaxsvt.alm_step(state, problem)
+        >>> [round(float(s), 2) for s in state.x.s]
+        [3.0, 1.0]
+    """
+    check_state(state, ALMState)
+    problem = problem.shaped_like(state.like_b)
     return advance(state, problem)[0]
 
 
@@ -91,7 +118,7 @@ def _derivative(answer: Answer, state: ALMState, problem: Problem, _: Any, tol: 
     return constrained(answer, state, problem, tol, y=state.y, tau=jnp.ones_like(tol))
 
 
-_ALM = Algorithm(start, alm_step, _resume, _derivative)
+_ALM = Algorithm(start, Loop(alm_step), _resume, _derivative)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:
@@ -106,7 +133,19 @@ def alm_init(
     max_rank: int | None = None,
     method: str = "auto",
 ) -> ALMState:
-    """The state before the first `alm_step`. The arguments are those of `alm`."""
+    """The state before the first `alm_step`. The arguments are those of `alm`.
+
+    Returns:
+        A state with `x`, `residual`, `error` and `status`, and with `mu`, `delta` and the
+        multiplier `y`. Change one with `state.replace(name=value)`.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.alm_init(problem, mu=0.5)
+        >>> float(state.mu)
+        0.5
+    """
     return initial_state(_ALM, problem, _mu(problem, mu), max_rank, method)
 
 
@@ -134,7 +173,10 @@ def alm(
         tol: Converged means feasible and optimal to this share. By default 2e-5 in float32 and
             1e-7 in float64.
 
-    Example:
+    Returns:
+        A `Solution`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
         >>> round(float(jaxsvt.alm(jaxsvt.masked(values)).x.at(1, 2)), 2)
@@ -143,7 +185,7 @@ def alm(
     options = _mu(problem, mu)
     algorithm = _ALM
     if tol is None:
-        algorithm = to_the_limit(algorithm, problem) if mu is None else algorithm
+        algorithm = polished(algorithm, problem) if mu is None else algorithm
         tol = 1e-7 if problem.real_dtype == jnp.float64 else 2e-5
     return run(
         algorithm,

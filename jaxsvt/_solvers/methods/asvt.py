@@ -17,8 +17,9 @@ from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.penalised import at_fixed_rank
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State
+from jaxsvt._solvers.engine.state import State, check_state
 from jaxsvt._solvers.steps.proximal import (
     Momentum,
     Step,
@@ -31,7 +32,15 @@ from jaxsvt._solvers.steps.proximal import (
 from jaxsvt._threshold import probe, shrink
 
 Schedule = Callable[[Array], ArrayLike]
-_WEEDING = 200  # Steps. A component that keeps coming back for this long is the data's own.
+_SCREENED_STEPS = 200  # Steps. A component that keeps coming back for this long is the data's own.
+_NOISE_MARGIN = 1.2  # On the edge of the Marchenko-Pastur law, for finite sizes.
+_JUST_BELOW, _STALLED_DROP = 0.9, 0.95  # Factors that put the threshold under a singular value.
+# A step that explains less than this fraction of what the right rank would is slow, or stalled.
+_SLOW, _STALLED = 0.6, 0.1
+_LARGEST_DROP, _GRID = 0.1, 32  # Of the threshold in one step, and its values in an octave.
+# A vector is local if one entry holds this fraction of its square, and this multiple of the mean.
+_LOCAL_SHARE, _LOCAL_MULTIPLE = 0.3, 24
+_NEARLY_FULL = 0.95  # Above this sampling rate no row has gaps enough for a spurious component.
 
 
 class ASVTState(State):
@@ -44,6 +53,10 @@ class ASVTState(State):
     schedule: Closure | None
     momentum: Momentum | None  # None if the step size was given.
     y: Array | None  # The sum of the residuals, in the printed form.
+
+    @property
+    def like_b(self) -> Array | None:
+        return self.y
 
 
 class _ASVTOptions(Tree):
@@ -58,12 +71,12 @@ def _scheduled(schedule: Closure, count: Array, problem: Problem) -> Array:
 
 def _start(problem: Problem, options: _ASVTOptions, blank: State) -> ASVTState:
     scales, delta, count = blank.scales, options.delta, jnp.int32(0)
-    guarded = delta is None and not options.printed
+    backtracks = delta is None and not options.printed
     if delta is None:
-        delta = first_step_size(problem, scales) if guarded else divide(1, scales.peak)
+        delta = first_step_size(problem, scales) if backtracks else divide(1, scales.lipschitz)
     top, search = probe(problem.adjoint(problem.b), blank.search)
     if options.schedule is None:
-        tau = delta * jnp.minimum(_clutter(blank.misfit(problem), problem), 0.9 * top)
+        tau = delta * jnp.minimum(_noise_edge(blank.misfit(problem), problem), _JUST_BELOW * top)
     else:
         tau = _scheduled(options.schedule, count, problem)
     return ASVTState(
@@ -73,7 +86,7 @@ def _start(problem: Problem, options: _ASVTOptions, blank: State) -> ASVTState:
         count=count,
         most=largest_rank(problem, scales),
         schedule=options.schedule,
-        momentum=Momentum.at_rest(blank) if guarded else None,
+        momentum=Momentum.at_rest(blank) if backtracks else None,
         y=delta * problem.b if options.printed else None,
     )
 
@@ -84,10 +97,10 @@ def _resume(fresh: ASVTState, earlier: ASVTState, same: Array) -> ASVTState:
     return select(same, earlier.replace(delta=delta, schedule=fresh.schedule), fresh)
 
 
-def _clutter(residual: Array, problem: Problem) -> Array:
+def _noise_edge(residual: Array, problem: Problem) -> Array:
     """A level that the singular values of `A*(r)` stay below if it holds no low-rank signal."""
     m, n = problem.shape
-    return 1.2 * norm(problem.lift(residual)) * (m**-0.5 + n**-0.5)
+    return _NOISE_MARGIN * norm(problem.lift(residual)) * (m**-0.5 + n**-0.5)
 
 
 def _tuned(state: ASVTState, step: Step, accepted: Array, problem: Problem) -> Array:
@@ -99,43 +112,63 @@ def _tuned(state: ASVTState, step: Step, accepted: Array, problem: Problem) -> A
     full_step = state.delta * jnp.sqrt(scales.mean) * scales.norm(step.residual)
     # If the rank is right, this is one or more.
     explained = divide(step.length, full_step * weakest(search.rank, problem, scales))
-    level = divide(state.delta * _clutter(step.residual, problem), state.tau)
-    level = jnp.where(explained < 0.6, jnp.minimum(level, 1), 1)
-    stalled = 0.95 * jnp.where(search.room.newton, 1, jnp.minimum(search.nearest, 1))
-    level = jnp.where(explained < 0.1, jnp.minimum(level, stalled), level)
+    level = divide(state.delta * _noise_edge(step.residual, problem), state.tau)
+    level = jnp.where(explained < _SLOW, jnp.minimum(level, 1), 1)
+    stalled = _STALLED_DROP * jnp.where(search.capacity.newton, 1, jnp.minimum(search.nearest, 1))
+    level = jnp.where(explained < _STALLED, jnp.minimum(level, stalled), level)
     # A component that sits at the threshold would come and go for ever.
-    level = jnp.where(search.rank < state.search.rank, jnp.minimum(level, 0.9), level)
+    level = jnp.where(search.rank < state.search.rank, jnp.minimum(level, _JUST_BELOW), level)
     # Rounded to a grid, the factor is locally constant and carries no derivative.
-    factor = 2 ** (jnp.floor(32 * jnp.log2(lax.stop_gradient(jnp.maximum(level, 0.1)))) / 32)
+    octaves = jnp.log2(lax.stop_gradient(jnp.maximum(level, _LARGEST_DROP)))
+    factor = 2 ** (jnp.floor(_GRID * octaves) / _GRID)
     return state.tau * jnp.where(accepted & (search.rank < state.most) & ~search.cut, factor, 1)
 
 
-def _weeded(state: ASVTState) -> ASVTState:
-    """At first, refuse weak components that lie mostly in one row or column.
+def _without_spurious(state: ASVTState) -> ASVTState:
+    """At first, refuse spurious components: weak ones that lie mostly in one row or column.
 
-    The sampling error of a heavy line, or the slow fit of a thin one, can pass the threshold. Its
-    component then fits that line's entries by itself, leaves its gaps wrong, and is never removed.
+    The sampling error of a full row, or the slow fit of a thin one, can pass the threshold. Its
+    component then fits that row's entries by itself, leaves its gaps wrong, and is never removed.
     """
     x, search = state.x, state.search
     assert isinstance(x, LowRank)
     fixed = lax.stop_gradient(x)
-    # On a short side, a random component puts a large share in some line too.
-    local = [squared(f).max(0) > max(0.3, 24 / len(f)) for f in (fixed.u, fixed.v)]
-    gaps = state.scales.mean < 0.95 * state.scales.peak
+    # On a short side, a random component puts a large share in some row too.
+    local = [
+        squared(f).max(0) > max(_LOCAL_SHARE, _LOCAL_MULTIPLE / len(f)) for f in (fixed.u, fixed.v)
+    ]
+    gaps = state.scales.mean < _NEARLY_FULL * state.scales.lipschitz
     weak = (x.s > 0) & (x.s < x.s[0] / 3)
-    weeds = (local[0] | local[1]) & weak & gaps & (state.count <= _WEEDING)
-    order = jnp.argsort(weeds, stable=True)
+    spurious = (local[0] | local[1]) & weak & gaps & (state.count <= _SCREENED_STEPS)
+    order = jnp.argsort(spurious, stable=True)
     return state.replace(
-        x=LowRank(x.u[:, order], jnp.where(weeds, 0, x.s)[order], x.v[:, order]),
-        search=search.replace(rank=search.rank - jnp.sum(weeds, dtype=search.rank.dtype)),
-        tau=jnp.maximum(state.tau, jnp.max(jnp.where(weeds, fixed.s, 0)) / 2),
-        error=jnp.where(weeds.any(), jnp.maximum(state.error, 1), state.error),
+        x=LowRank(x.u[:, order], jnp.where(spurious, 0, x.s)[order], x.v[:, order]),
+        search=search.replace(rank=search.rank - jnp.sum(spurious, dtype=search.rank.dtype)),
+        tau=jnp.maximum(state.tau, jnp.max(jnp.where(spurious, fixed.s, 0)) / 2),
+        error=jnp.where(spurious.any(), jnp.maximum(state.error, 1), state.error),
     )
 
 
 @jit
 def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
-    """Move along the residual, keep the singular values above `tau`, and set the next `tau`."""
+    """Move along the residual, keep the singular values above `tau`, and set the next `tau`.
+
+    Args:
+        state: From `asvt_init` or an earlier step.
+        problem: The one that the state was made for.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jaxsvt, optax
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.asvt_init(problem, schedule=optax.linear_schedule(2, 0, 9), delta=1.0)
+        >>> jaxsvt.asvt_step(state, problem).x.s.round(3).tolist()
+        [3.0, 0.0]
+    """
+    check_state(state, ASVTState)
+    problem = problem.shaped_like(state.like_b)
     scales, delta, y = state.scales, state.delta, state.y
     momentum, accepted = None, jnp.array(True)
     if y is not None:
@@ -169,10 +202,10 @@ def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
         y=y,
     )
     tuned = state.schedule is None and y is None and isinstance(new.x, LowRank)
-    return _weeded(new) if tuned else new
+    return _without_spurious(new) if tuned else new
 
 
-_ASVT = Algorithm(_start, asvt_step, _resume, at_fixed_rank)
+_ASVT = Algorithm(_start, Loop(asvt_step), _resume, at_fixed_rank)
 
 
 def _options(
@@ -199,7 +232,19 @@ def asvt_init(
     max_rank: int | None = None,
     method: str = "auto",
 ) -> ASVTState:
-    """The state before the first `asvt_step`. The arguments are those of `asvt`."""
+    """The state before the first `asvt_step`. The arguments are those of `asvt`.
+
+    Returns:
+        A state with `x`, `residual`, `error` and `status`, and with `tau` and `delta`. Change one
+        with `state.replace(name=value)`.
+
+    Examples:
+        >>> import jaxsvt, optax
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.asvt_init(problem, schedule=optax.linear_schedule(2, 0, 9), delta=1.0)
+        >>> float(state.tau)
+        2.0
+    """
     options = _options(problem, schedule, delta, printed)
     return initial_state(_ASVT, problem, options, max_rank, method)
 
@@ -226,13 +271,16 @@ def asvt(
         problem: From `masked`, `entries` or `linear`.
         schedule: An optax schedule: the threshold at each step, from step 0. By default the
             threshold tunes itself.
-        delta: The step size. By default it accelerates and guards its step.
+        delta: The step size. By default it adds momentum and backtracks.
         printed: Iterate as the paper prints it, `X = H(Y)` and `Y ← Y + δ A*(r)`, which is far
             slower.
         tol: Converged means `‖r‖ <= tol ‖b‖`, at a rank that the observations can determine. By
             default 1e-5 in float32 and 1e-7 in float64.
 
-    Example:
+    Returns:
+        A `Solution`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
         >>> round(float(jaxsvt.asvt(jaxsvt.masked(values)).x.at(1, 2)), 2)

@@ -18,11 +18,18 @@ from jaxsvt._solvers.derivatives.penalised import determined
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State
+from jaxsvt._solvers.engine.state import State, check_state
 from jaxsvt._solvers.steps.continuation import least_penalty, overall
 from jaxsvt._solvers.steps.fixed_point import FPCOptions, FPCState, advance, start
-from jaxsvt._solvers.steps.precision import to_the_limit
+from jaxsvt._solvers.steps.precision import polished
+
+_PENALTY = (
+    1 / 16
+)  # By default, as a fraction of the first stage's: large, so inner solves are quick.
+_INNER_TOL = 0.1  # Of an inner solve, relative to the residual.
+_CLEAR = 100  # The multiple of `least_penalty` at which a penalty still tells fits apart.
 
 
 class BregmanState(FPCState):
@@ -31,6 +38,10 @@ class BregmanState(FPCState):
     shift: Array
     rounds: Array
 
+    @property
+    def like_b(self) -> Array:
+        return self.shift
+
 
 def _start(problem: Problem, mu: Array | None, blank: State) -> BregmanState:
     final = jnp.zeros_like(blank.residual) if mu is None else mu
@@ -38,7 +49,7 @@ def _start(problem: Problem, mu: Array | None, blank: State) -> BregmanState:
     cold = blank.replace(x=zero_unless(jnp.array(False), blank.x))
     inner = start(problem, FPCOptions(final, None, None, None, True), cold)
     if mu is None:
-        inner = inner.replace(mu_final=jnp.maximum(inner.mu / 16, inner.mu_final))
+        inner = inner.replace(mu_final=jnp.maximum(_PENALTY * inner.mu, inner.mu_final))
     warm = jnp.any(blank.x.factors()[0] != 0)
     inner = inner.replace(x=blank.x, mu=jnp.where(warm, inner.mu_final, inner.mu))
     return BregmanState(**vars(inner), shift=jnp.zeros_like(problem.b), rounds=jnp.int32(0))
@@ -56,16 +67,37 @@ def _resume(fresh: BregmanState, earlier: BregmanState, same: Array) -> BregmanS
 
 @jit
 def bregman_step(state: BregmanState, problem: Problem) -> BregmanState:
-    """One `fpc_step` on the shifted data. When that solve is done, add its residual back."""
+    """One `fpc_step` on the shifted data. When that solve is done, add its residual back.
+
+    Args:
+        state: From `bregman_init` or an earlier step.
+        problem: The one that the state was made for.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.bregman_init(problem, mu=2.0)
+        >>> while state.error > 1e-4:
+        ...     state = jaxsvt.bregman_step(state, problem)
+        >>> [round(float(s), 2) for s in state.x.s]
+        [3.0, 1.0]
+    """
+    check_state(state, BregmanState)
+    problem = problem.shaped_like(state.like_b)
     scales = state.scales
     new, step, within = advance(state, problem.with_b(problem.b + state.shift))
     residual = problem.b - problem.apply(new.x)
     misfit = scales.norm(residual)
     # An inner solve need only be good beside the residual that is about to be added.
-    solved = (within == 0) | (step.length <= 0.1 * state.delta * jnp.sqrt(scales.mean) * misfit)
+    solved = (within == 0) | (
+        step.length <= _INNER_TOL * state.delta * jnp.sqrt(scales.mean) * misfit
+    )
     done = solved & (state.mu <= state.mu_final) & (within < 1)
     # Under a tiny penalty, rounding hides whether a fit has the least norm among several.
-    clear = state.mu_final > 100 * least_penalty(scales)
+    clear = state.mu_final > _CLEAR * least_penalty(scales)
     error = jnp.where(clear | determined(new.search.rank, scales, problem), within, 1)
     return new.replace(
         shift=jnp.where(done, state.shift + residual, state.shift),
@@ -81,7 +113,7 @@ def _derivative(
     return constrained(answer, state, problem, tol, y=state.shift, tau=state.mu)
 
 
-_BREGMAN = Algorithm(_start, bregman_step, _resume, _derivative, patience=4)
+_BREGMAN = Algorithm(_start, Loop(bregman_step, patience=4), _resume, _derivative)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:
@@ -96,7 +128,19 @@ def bregman_init(
     max_rank: int | None = None,
     method: str = "auto",
 ) -> BregmanState:
-    """The state before the first `bregman_step`. The arguments are those of `bregman`."""
+    """The state before the first `bregman_step`. The arguments are those of `bregman`.
+
+    Returns:
+        A state with `x`, `residual`, `error` and `status`, and with the penalty `mu`, `mu_final`
+        and `delta`. Change one with `state.replace(name=value)`.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.bregman_init(problem, mu=2.0)
+        >>> float(state.mu_final)
+        2.0
+    """
     return initial_state(_BREGMAN, problem, _mu(problem, mu), max_rank, method)
 
 
@@ -123,7 +167,10 @@ def bregman(
         tol: Converged means feasible and optimal to this share. By default 3e-6 in float32 and
             3e-13 in float64.
 
-    Example:
+    Returns:
+        A `Solution`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
         >>> round(float(jaxsvt.bregman(jaxsvt.masked(values)).x.at(1, 2)), 2)
@@ -132,7 +179,7 @@ def bregman(
     options = _mu(problem, mu)
     algorithm = _BREGMAN
     if tol is None:
-        algorithm = to_the_limit(algorithm, problem)
+        algorithm = polished(algorithm, problem)
         tol = 3e-13 if problem.real_dtype == jnp.float64 else 3e-6
     return run(
         algorithm,

@@ -21,9 +21,9 @@ from jaxsvt._solvers.methods.bregman import BregmanState
 from jaxsvt._solvers.methods.rpca import RPCAState
 from jaxsvt._solvers.steps.ascent import SVTState
 from jaxsvt._solvers.steps.continuation import Penalised
-from jaxsvt._solvers.steps.descent import SolveState
 from jaxsvt._solvers.steps.fixed_point import FPCState
 from jaxsvt._solvers.steps.newton import NewtonState
+from jaxsvt._solvers.steps.solve_state import SolveState
 from jaxsvt._threshold import Search, probe, shrink
 from jaxsvt._threshold.subspace import decompose
 
@@ -55,10 +55,10 @@ def _of_svt(x: LowRank, state: SVTState, residual: Array, problem: Problem) -> t
     zero = optax.tree.zeros_like(slack)
     # Momentum can leave the cone. The projection of a step of size zero returns to it.
     y, _ = cones.ascend(state.y, zero, 0 * one)
-    pull = cones.pull(y, x, problem)
-    _, search = probe(pull, state.search.stirred(), _POWER_STEPS)
-    least = jnp.sum(squared(shrink(pull, state.tau, search)[0].factors()[0])) / 2
-    overlap = inner(x.u * x.s, pull.dot(x.v))
+    negative_gradient = cones.negative_gradient(y, x, problem)
+    _, search = probe(negative_gradient, state.search.stirred(), _POWER_STEPS)
+    least = jnp.sum(squared(shrink(negative_gradient, state.tau, search)[0].factors()[0])) / 2
+    overlap = inner(x.u * x.s, negative_gradient.dot(x.v))
     dual = optax.tree.vdot(y, slack).real - cones.cost(y) + overlap - least
     primal = state.tau * x.s.sum() + jnp.sum(jnp.square(x.s)) / 2
     return primal, dual, length(cones.ascend(zero, slack, one)[0], state.scales)
@@ -82,6 +82,7 @@ def _of_penalised(
 
 @jit
 def _certify(x: LowRank, state: State, problem: Problem) -> Certificate:
+    problem = problem.shaped_like(state.like_b)
     residual = problem.b - problem.apply(x)
     if isinstance(state, NewtonState):
         raise ValueError("`solution` has no known dual: that needs the conjugate of its `loss`.")
@@ -110,11 +111,15 @@ def duality_gap(solution: Solution, problem: Problem) -> Certificate:
     On matrices above 64 x 64 the spectrum behind the bound comes from 40 block power steps. With
     offsets the bound holds once they are fitted, and `violation` is the gradient left in them.
 
+    Args:
+        solution: A solver's result.
+        problem: The one that it solved.
+
     Returns:
         A named tuple of scalars: `primal`, the objective; `dual`, a lower bound on its minimum;
         their difference `gap`; and `violation`, the constraints' excess as a share of `‖b‖`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> problem = jaxsvt.masked(jnp.diag(jnp.array([3.0, 1.0])))
         >>> certificate = jaxsvt.duality_gap(jaxsvt.solve(problem, 2.0), problem)

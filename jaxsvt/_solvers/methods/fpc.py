@@ -16,7 +16,9 @@ from jaxsvt._solvers.derivatives.penalised import penalised
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import check_state
 from jaxsvt._solvers.steps.continuation import (
     resume_stage,
 )
@@ -24,24 +26,44 @@ from jaxsvt._solvers.steps.debias import debiased
 from jaxsvt._solvers.steps.fixed_point import FPCOptions, FPCState, advance, start
 from jaxsvt._solvers.steps.precision import is_recovered, is_sharp
 
+_RECOVERED = 16  # The misfit of a matrix that is recovered, in eps times the norm of the data.
+
 
 def _resume(fresh: FPCState, earlier: FPCState, same: Array) -> FPCState:
     delta = fresh.delta if fresh.momentum is None else earlier.delta
     same &= jnp.isclose(fresh.mu_final, earlier.mu_final, 8 * eps(delta.dtype), 0)
-    momentum, lull = select(same, (earlier.momentum, earlier.lull), (fresh.momentum, fresh.lull))
+    momentum, stagnation = select(
+        same, (earlier.momentum, earlier.stagnation), (fresh.momentum, fresh.stagnation)
+    )
     own: dict[str, Any] = dict(delta=delta, xtol=fresh.xtol, gtol=fresh.gtol)
-    return resume_stage(fresh, earlier).replace(momentum=momentum, lull=lull, **own)
+    return resume_stage(fresh, earlier).replace(momentum=momentum, stagnation=stagnation, **own)
 
 
 @jit
 def fpc_step(state: FPCState, problem: Problem) -> FPCState:
-    """Move along the residual and threshold at `delta * mu`; lower `mu` when its stage is done."""
+    """Move along the residual and threshold at `delta * mu`; lower `mu` when its stage is done.
+
+    Args:
+        state: From `fpc_init` or an earlier step.
+        problem: The one that the state was made for.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.fpc_init(problem, 2.0, delta=1.0, continuation=False)
+        >>> jaxsvt.fpc_step(state, problem).x.s.round(3).tolist()
+        [1.0, 0.0]
+    """
+    check_state(state, FPCState)
     return advance(state, problem)[0]
 
 
 def _trusted(state: FPCState, problem: Problem, tol: Array) -> Array:
     misfit = state.residual * state.scales.size
-    return is_sharp(state, problem) | is_recovered(state, problem, misfit, 16)
+    return is_sharp(state, problem) | is_recovered(state, problem, misfit, _RECOVERED)
 
 
 def _derivative(
@@ -50,8 +72,8 @@ def _derivative(
     return penalised(answer, state, problem, options.mu, tol)
 
 
-_PLAIN = Algorithm(start, fpc_step, _resume, _derivative, trusted=_trusted)
-_ACCELERATED = _PLAIN._replace(patience=4)
+_PLAIN = Algorithm(start, Loop(fpc_step), _resume, _derivative, trusted=_trusted)
+_ACCELERATED = _PLAIN.looping(patience=4)
 
 
 def _options(
@@ -84,7 +106,19 @@ def fpc_init(
     max_rank: int | None = None,
     method: str = "auto",
 ) -> FPCState:
-    """The state before the first `fpc_step`. The arguments are those of `fpc`."""
+    """The state before the first `fpc_step`. The arguments are those of `fpc`.
+
+    Returns:
+        A state with `x`, `residual`, `error` and `status`, and with the penalty `mu`, `mu_final`
+        and `delta`. Change one with `state.replace(name=value)`.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.fpc_init(problem, 2.0, delta=1.0, continuation=False)
+        >>> float(state.mu_final)
+        2.0
+    """
     options = _options(problem, mu, delta, xtol, gtol, continuation)
     return initial_state(_PLAIN, problem, options, max_rank, method)
 
@@ -115,14 +149,17 @@ def fpc(
         mu: The final penalty.
         debias: Afterwards keep the singular vectors and refit `s >= 0` by least squares.
         delta: The step size, below `2 / ‖A‖²`. If given, this is the paper's iteration, which
-            divides `mu` by four at each stage. If not, it accelerates and guards its step.
+            divides `mu` by four at each stage. If not, it adds momentum, and backtracks.
         xtol: End a stage when `‖ΔX‖ <= xtol ‖X‖`.
         gtol: End a stage when `‖U Vᴴ - A*(r)/mu‖₂ - 1 < gtol`. If both are given both must hold.
             A stage ends after 500 steps in any case, and `tol` alone judges the last one.
         continuation: False starts at the final penalty.
         tol: As in `solve`. By default 3e-6 in float32 and 1e-8 in float64.
 
-    Example:
+    Returns:
+        A `Solution`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> problem = jaxsvt.masked(jnp.diag(jnp.array([3.0, 1.0])))
         >>> [float(jaxsvt.fpc(problem, 2.0, debias=d).x.s[0].round(3)) for d in (False, True)]

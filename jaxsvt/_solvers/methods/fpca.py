@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, eps
 from jaxsvt._base.checks import optional, parameter
-from jaxsvt._base.lowrank import distance
+from jaxsvt._base.lowrank import distance, resolvable
 from jaxsvt._base.operands import Sum
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
@@ -19,13 +19,23 @@ from jaxsvt._solvers.derivatives.penalised import at_fixed_rank
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
+from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State
+from jaxsvt._solvers.engine.state import State, check_state
 from jaxsvt._solvers.steps.continuation import Penalised, first_stage, least_penalty, resume_stage
 from jaxsvt._solvers.steps.fixed_point import STAGE_STEPS
 from jaxsvt._solvers.steps.proximal import largest_rank, weakest
 from jaxsvt._threshold.sampled import column_weights, shrink_sampled
-from jaxsvt._threshold.subspace import resolvable
+
+_FIRST_STAGE, _RISES = (
+    0.25,
+    10,
+)  # The paper's: the first penalty, and the rises that raise the rank.
+_LEAST_PENALTY = 1 / 80  # By default, as a fraction of `least_penalty`: it then biases nothing.
+_FEWEST_COLUMNS = 8  # A smaller sample says too little.
+_PROGRESS = 0.99  # A residual counts as better below this fraction of the best.
+_STILL = 0.75  # A move below this power of eps is rounding error.
+_FAINT_RESIDUALS, _FAINT = 10, 1e-4  # A component below both, relative to the largest, is faint.
 
 
 class FPCAState(Penalised):
@@ -51,10 +61,12 @@ class _FPCAOptions(NamedTuple):
 
 def _start(problem: Problem, options: _FPCAOptions, blank: State) -> FPCAState:
     scales, zero = blank.scales, jnp.int32(0)
-    delta = divide(1, scales.peak) if options.delta is None else options.delta
-    mu = jnp.maximum(0 if options.mu is None else options.mu, least_penalty(scales) / 80)
+    delta = divide(1, scales.lipschitz) if options.delta is None else options.delta
+    mu = jnp.maximum(
+        0 if options.mu is None else options.mu, _LEAST_PENALTY * least_penalty(scales)
+    )
     most = largest_rank(problem, scales)
-    fields = first_stage(problem, blank, mu, delta, 0.25)
+    fields = first_stage(problem, blank, mu, delta, _FIRST_STAGE)
     fields |= dict(k=most, most=most, rises=zero, stage_steps=zero, idle=zero)
     fields |= dict(stride=blank.error, best=blank.error)
     return FPCAState(**fields, key=options.key, cutoff=options.cutoff)
@@ -67,31 +79,51 @@ def _resume(fresh: FPCAState, earlier: FPCAState, same: Array) -> FPCAState:
 
 @jit
 def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
-    """Move along the residual, threshold from fresh columns, and apply the rank rule."""
+    """Move along the residual, threshold from fresh columns, and apply the rank rule.
+
+    Args:
+        state: From `fpca_init` or an earlier step.
+        problem: The one that the state was made for.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jax, jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.fpca_init(problem, jax.random.key(0), delta=1.0)
+        >>> while state.error > 1e-4:
+        ...     state = jaxsvt.fpca_step(state, problem)
+        >>> [round(float(s), 2) for s in state.x.s]
+        [3.0, 1.0]
+    """
+    check_state(state, FPCAState)
     scales, (m, n) = state.scales, problem.shape
     key, draw = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"))
     count = jnp.minimum(min(m, n) // 2, 2 * state.most - 2)
     weights = column_weights(draw, n, count.astype(problem.real_dtype))
     # The first step sees every column, and so does one whose sample could not hold the rank.
     weights = jnp.where(
-        jnp.isinf(state.stride) | (2 * count < jnp.maximum(3 * state.k, 16)), 1, weights
+        jnp.isinf(state.stride) | (2 * count < jnp.maximum(3 * state.k, 2 * _FEWEST_COLUMNS)),
+        1,
+        weights,
     )
     y = Sum(state.x, problem.adjoint(state.delta * (problem.b - problem.apply(state.x))))
     x, search, values = shrink_sampled(y, state.delta * state.mu, state.search, weights, state.k)
     residual = scales.relative(scales.norm(problem.b - problem.apply(x)))
 
-    # The rank rule asks for more room only now and then, so look at what the last room left out.
+    # The rank rule asks for more only now and then, so look at what the last capacity left out.
     level = resolvable(state.delta * state.mu, values[0])
     left_out = (search.nearest - 1) * level > state.cutoff * values[0]
-    full = (search.rank >= search.room.limit) & search.room.last
+    full = (search.rank >= search.capacity.limit) & search.capacity.last
     search = search.replace(cut=search.cut | full & left_out)
 
     stride = distance(*lax.stop_gradient((x, state.x, scales.unit)))
     rises = state.rises + (stride > state.stride).astype(jnp.int32)
-    k = jnp.sum(values > state.cutoff * values[0], dtype=jnp.int32) + rises // 10
-    better = residual < 0.99 * state.best
+    k = jnp.sum(values > state.cutoff * values[0], dtype=jnp.int32) + rises // _RISES
+    better = residual < _PROGRESS * state.best
     idle = jnp.where(better, 0, state.idle + 1)
-    still = stride <= eps(problem.dtype) ** 0.75 * values[0]
+    still = stride <= eps(problem.dtype) ** _STILL * values[0]
     # The sample keeps the iterate moving, so a stage also ends when its residual has not improved
     # for as long as the slowest error takes to fade.
     rate = state.delta * scales.mean * jnp.square(weakest(search.rank, problem, scales))
@@ -105,7 +137,7 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
         key=jax.random.key_data(key),
         k=jnp.clip(k, 1, state.most),
         stride=stride,
-        rises=rises % 10,
+        rises=rises % _RISES,
         stage_steps=jnp.where(finished, 0, state.stage_steps + 1),
         best=lax.stop_gradient(jnp.where(better, residual, state.best)),
         idle=jnp.where(finished, 0, idle),
@@ -117,12 +149,14 @@ def _derivative(
 ) -> Answer:
     # The rank rule tries one more component now and then. One as small as the error is no rank.
     x = answer.x
-    faint = jnp.where(x.s <= jnp.minimum(10 * state.residual, 1e-4) * x.s[0], x.s, 0)
+    faint = jnp.where(
+        x.s <= jnp.minimum(_FAINT_RESIDUALS * state.residual, _FAINT) * x.s[0], x.s, 0
+    )
     fit = at_fixed_rank(Answer(x.replace(s=x.s - faint)), state, problem, options, tol).x
     return Answer(fit.replace(s=fit.s + faint))
 
 
-_FPCA = Algorithm(_start, fpca_step, _resume, _derivative)
+_FPCA = Algorithm(_start, Loop(fpca_step), _resume, _derivative)
 
 
 def _options(
@@ -151,7 +185,19 @@ def fpca_init(
     max_rank: int | None = None,
     method: str = "auto",
 ) -> FPCAState:
-    """The state before the first `fpca_step`. The arguments are those of `fpca`."""
+    """The state before the first `fpca_step`. The arguments are those of `fpca`.
+
+    Returns:
+        A state with `x`, `residual`, `error` and `status`, and with the penalty `mu`, `mu_final`
+        and `delta`. Change one with `state.replace(name=value)`.
+
+    Examples:
+        >>> import jax, jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.fpca_init(problem, jax.random.key(0), delta=1.0)
+        >>> float(state.delta)
+        1.0
+    """
     options = _options(problem, key, mu, delta, cutoff)
     return initial_state(_FPCA, problem, options, max_rank, method)
 
@@ -184,7 +230,10 @@ def fpca(
         cutoff: The rank rule drops components below this share of the largest.
         tol: Converged means `‖r‖ <= tol ‖b‖`. By default 3e-6 in float32 and 1e-6 in float64.
 
-    Example:
+    Returns:
+        A `Solution`.
+
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsvt
         >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
         >>> round(float(jaxsvt.fpca(jaxsvt.masked(values), jax.random.key(0)).x.at(1, 2)), 2)

@@ -13,13 +13,14 @@ from jaxsvt._base import blas
 from jaxsvt._base.checks import concrete, parameter
 from jaxsvt._base.explicit_axes import with_automatic_axes
 from jaxsvt._base.loops import alike
+from jaxsvt._base.optimisation import SMALL_ONCE
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress, reporting
 from jaxsvt._base.tangents import differentiate_as, nan_derivative
 from jaxsvt._base.tree import Tree, select, zeros_like
-from jaxsvt._solvers.engine.effort import once
 from jaxsvt._solvers.engine.loop import Loop, Run, check_limits, drive, first_run
-from jaxsvt._solvers.engine.solution import ADVICE, Solution, Status, described
+from jaxsvt._solvers.engine.solution import Solution, described
+from jaxsvt._solvers.engine.status import ADVICE, Status
 from jaxsvt._solvers.splitting.derivative import with_derivatives
 from jaxsvt._solvers.splitting.start import Start, begin, harmless, prepare, raise_faults
 from jaxsvt._solvers.splitting.step import MinimizeState, splitting_step
@@ -51,6 +52,11 @@ class Minimum(Tree):
         steps: Steps taken in this call.
         status: A `Status` code.
         state: The last state. Pass it, or the whole result, as `init` to resume.
+
+    Examples:
+        >>> from jaxsvt import minimize, terms
+        >>> minimize(terms.fit([3.0, 0.5]), terms.sparse(1.0))
+        Minimum(CONVERGED, ... steps, objective 2.6...)
     """
 
     x: Any
@@ -72,11 +78,11 @@ class Minimum(Tree):
         return described(self, details, _ADVICE)
 
 
-@functools.partial(jit, hasty=once)
-def _first_run(start: Start, max_steps: Array) -> tuple[Run, Objective, Array]:
+@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames="loop")
+def _first_run(loop: Loop, start: Start, max_steps: Array) -> tuple[Run, Objective, Array]:
     state, faults = begin(start)
     bad = faults.any()
-    return first_run(state, bad, max_steps), harmless(start.objective, bad), faults
+    return first_run(loop, state, bad, max_steps), harmless(start.objective, bad), faults
 
 
 @differentiate_as(lambda state, objective: with_derivatives(lax.stop_gradient(state), objective))
@@ -84,7 +90,7 @@ def _implicit(state: MinimizeState, objective: Objective) -> tuple[Any, list[Any
     return state.x, state.y
 
 
-@functools.partial(jit, hasty=once, static_argnames="implicit")
+@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames="implicit")
 def _finish(implicit: bool, run: Run, given: Objective) -> Minimum:
     state, status = run.state, run.status
     failed = jnp.isin(status, jnp.array(_FAILURES, status.dtype))
@@ -149,7 +155,10 @@ def minimize(
             their linear system cannot be solved. `"unrolled"` differentiates the steps.
         progress: True for a progress bar, or a function of `(step, error)`.
 
-    Example:
+    Returns:
+        A `Minimum`.
+
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxsvt import minimize, terms
         >>> values = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 5)).at[1, 2].set(jnp.nan)
@@ -161,7 +170,7 @@ def minimize(
     start = prepare(terms, like, _starting_point(init))
     dtype = precision(start.origin)
     polishes = _always if tol is None and dtype != jnp.float64 else None
-    loop = Loop(splitting_step, patience=0, bound=bound, lingers=polishes, reverts=False)
+    loop = Loop(splitting_step, warmup=0, bound=bound, polish=polishes, reverts=False)
     if tol is None:
         tol = 1e-8 if dtype == jnp.float64 else 1e-5
     tol = lax.stop_gradient(parameter(tol, "tol", dtype))
@@ -170,7 +179,7 @@ def minimize(
     def run(start: Start, tol: Array, limit: Array) -> Minimum:
         implicit = bound is None
         first, objective, faults = _first_run(
-            lax.stop_gradient(start) if implicit else start, limit
+            loop, lax.stop_gradient(start) if implicit else start, limit
         )
         raise_faults(faults, objective)
         traced = concrete(first.status) is None
@@ -182,7 +191,7 @@ def minimize(
     return run(*alike((start, tol, limit)))
 
 
-_begin = with_automatic_axes(jit(begin, hasty=once))
+_begin = with_automatic_axes(jit(begin, quick_up_to=SMALL_ONCE))
 _step = with_automatic_axes(jit(splitting_step))
 
 
@@ -191,7 +200,10 @@ def minimize_init(*terms: Term, like: Any = None, init: Any = None) -> MinimizeS
 
     Under a trace, bad input gives a state whose `x` is NaN.
 
-    Example:
+    Returns:
+        A state with the iterate `x`, its `residual` and its `error`.
+
+    Examples:
         >>> import jaxsvt
         >>> model = jaxsvt.terms.fit([[3.0, 0.0], [0.0, 0.5]]), jaxsvt.terms.low_rank(1.0)
         >>> state = jaxsvt.minimize_init(*model)
@@ -211,6 +223,20 @@ def minimize_step(state: MinimizeState, *terms: Term) -> MinimizeState:
 
     `state.x` is the iterate, and `state.error` is what `minimize` compares with `tol`. Derivatives
     hold the step sizes and the weights of the acceleration constant.
+
+    Args:
+        state: From `minimize_init` or an earlier step.
+        terms: Those given to `minimize_init`.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jaxsvt
+        >>> model = jaxsvt.terms.fit([[3.0, 0.0], [0.0, 0.5]]), jaxsvt.terms.low_rank(1.0)
+        >>> first = jaxsvt.minimize_init(*model)
+        >>> bool(jaxsvt.minimize_step(first, *model).error < first.error)
+        True
     """
     if not isinstance(state, MinimizeState):
         raise ValueError(

@@ -31,12 +31,19 @@ from jaxsvt._solvers.derivatives.kkt import constrained
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
-from jaxsvt._solvers.engine.solution import Solution, Status
-from jaxsvt._solvers.engine.state import State
+from jaxsvt._solvers.engine.loop import Loop
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.status import Status
 from jaxsvt._solvers.methods.alm import ALMState, advance, start
-from jaxsvt._solvers.steps.precision import is_delicate
+from jaxsvt._solvers.steps.precision import needs_polishing
 
 _HIGH = 200  # A `mu` above this, over the size of the data, is high.
+_THRESHOLD_DIGITS = 0.6  # The threshold stays above this power of eps, times the size of the data.
+_MU_FACTOR, _NOISE = 1.5, 20  # The first change of `mu`. Moves of fewer eps than this say nothing.
+_LARGE_MEAN = 0.05  # Below this `_minor_share` the answer is polished, in any precision.
+_RESOLVED = 0.01  # The fraction of the minor components that may be left unexplained.
+_INLIER = 16  # An outlier of fewer eps of its entry is rounding error.
 
 
 class RPCAState(ALMState):
@@ -49,9 +56,9 @@ class RPCAState(ALMState):
     least: Array  # The least that their size is taken for, as all of them may be outliers.
 
     def misfit(self, problem: Problem) -> Array:
-        residual = problem.b - problem.apply(self.x)
-        alike = self.outliers.shape == residual.shape
-        return jnp.where(self.outliers == 0, residual, 0) if alike else residual
+        residual, outliers = problem.b - problem.apply(self.x), problem.repadded(self.outliers)
+        alike = outliers.shape == residual.shape
+        return jnp.where(outliers == 0, residual, 0) if alike else residual
 
 
 def _lam(lam: Array | None, problem: Problem, scales: Scales) -> Array:
@@ -86,9 +93,11 @@ def _resume(fresh: RPCAState, earlier: RPCAState, same: Array) -> RPCAState:
 
 
 def _headroom(state: RPCAState) -> Array:
-    """How many times `mu` could grow before rounding blurs its threshold."""
+    """How many times `mu` could grow before its threshold is lost in rounding."""
     size = lax.stop_gradient(state.clean.size)
-    return jnp.where(size > 0, divide(eps(size.dtype) ** -0.6, state.mu * size), jnp.inf)
+    return jnp.where(
+        size > 0, divide(eps(size.dtype) ** -_THRESHOLD_DIGITS, state.mu * size), jnp.inf
+    )
 
 
 def _balanced(state: RPCAState, length: Array) -> RPCAState:
@@ -102,21 +111,40 @@ def _balanced(state: RPCAState, length: Array) -> RPCAState:
     high = lax.stop_gradient(state.mu) * size > _HIGH
     length, dtype = divide(jnp.where(high, 2, 1) * length, size), size.dtype
     way = (residual > length).astype(dtype) - (2 * residual < length).astype(dtype)
-    way = jnp.where(jnp.maximum(residual, length) > 20 * eps(dtype), way, 0)
+    way = jnp.where(jnp.maximum(residual, length) > _NOISE * eps(dtype), way, 0)
     turns = jnp.where(way * state.turns < 0, way * (jnp.abs(state.turns) + 1), state.turns)
-    factor = jnp.minimum(1.5 ** (way / jnp.abs(turns)), jnp.maximum(_headroom(state), 1))
+    factor = jnp.minimum(_MU_FACTOR ** (way / jnp.abs(turns)), jnp.maximum(_headroom(state), 1))
     return state.replace(mu=state.mu * lax.stop_gradient(factor), turns=turns)
 
 
 @jit
 def rpca_step(state: RPCAState, problem: Problem) -> RPCAState:
-    """Take what is too large for the low-rank part as outliers, and fit that part to the rest."""
+    """Take what is too large for the low-rank part as outliers, and fit that part to the rest.
+
+    Args:
+        state: From `rpca_init` or an earlier step.
+        problem: The one that the state was made for.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.rpca_init(problem, lam=2.0)
+        >>> while state.error > 1e-4:
+        ...     state = jaxsvt.rpca_step(state, problem)
+        >>> [round(float(s), 2) for s in state.x.s]
+        [3.0, 1.0]
+    """
+    check_state(state, RPCAState)
+    problem = problem.shaped_like(state.like_b)
     plain, root = _unweighted(problem), problem.root_weights()
     fitted, shift = plain.apply(state.x), state.y / state.mu
     excess, level = plain.b - fitted + shift, root * (state.lam / state.mu)
-    kept, wild = clipped(excess, level), jnp.abs(excess) > level
+    kept, outlying = clipped(excess, level), jnp.abs(excess) > level
     # As `b - S` this would lose digits to a large outlier, and errors are judged by its size.
-    rest = jnp.where(wild, fitted + kept - shift, plain.b)
+    rest = jnp.where(outlying, fitted + kept - shift, plain.b)
     unit = unit_of(state.clean.size)
     clean = state.clean.replace(unit=unit, size=jnp.maximum(norm(rest, unit), state.least))
     own = state.replace(scales=clean, clean=clean, outliers=root * (excess - kept))
@@ -141,9 +169,9 @@ def _minor_share(state: RPCAState) -> Array:
     return divide(norm(sizes.at[sizes.argmax()].set(0)), norm(sizes))
 
 
-def _lingers(state: RPCAState, problem: Problem, tol: Array) -> Array:
-    delicate = is_delicate(state, problem, tol) & (problem.real_dtype == jnp.float32)
-    return delicate | (_minor_share(state) < 0.05)
+def _needs_polishing(state: RPCAState, problem: Problem, tol: Array) -> Array:
+    single = needs_polishing(state, problem, tol) & (problem.real_dtype == jnp.float32)
+    return single | (_minor_share(state) < _LARGE_MEAN)
 
 
 def _trusted(state: RPCAState, problem: Problem, tol: Array) -> Array:
@@ -152,13 +180,13 @@ def _trusted(state: RPCAState, problem: Problem, tol: Array) -> Array:
 
 def _resolved(state: RPCAState, problem: Problem, tol: Array) -> Array:
     """Whether what is left unexplained is small beside the minor components too."""
-    limit = jnp.maximum(0.01 * _minor_share(state), tol / 10)
+    limit = jnp.maximum(_RESOLVED * _minor_share(state), tol / 10)
     fine = (state.residual < limit) | (state.search.rank == 0) | (problem.real_dtype == jnp.float64)
     return _trusted(state, problem, tol) & fine
 
 
-_RPCA = Algorithm(_start, rpca_step, _resume, _derivative, trusted=_trusted)
-_BY_DEFAULT = _RPCA._replace(lingers=_lingers, trusted=_resolved)
+_RPCA = Algorithm(_start, Loop(rpca_step), _resume, _derivative, trusted=_trusted)
+_BY_DEFAULT = _RPCA.looping(polish=_needs_polishing)._replace(trusted=_resolved)
 
 
 @jit
@@ -167,7 +195,7 @@ def _with_outliers(
 ) -> tuple[Array, Array]:
     """`S` and what it leaves of the residual. They take their derivatives from `x`."""
     residual, bad = problem.b - problem.apply(x), status == int(Status.BAD_INPUT)
-    inlier = jnp.abs(found) <= 16 * eps(found.dtype) * jnp.abs(problem.b)
+    inlier = jnp.abs(found) <= _INLIER * eps(found.dtype) * jnp.abs(problem.b)
     rest = problem.scales().relative(norm(jnp.where(inlier, residual, 0)))
     outliers = jnp.where(inlier | bad, 0, residual)
     return problem.as_given(outliers), jnp.where(bad, jnp.nan, rest)
@@ -187,7 +215,20 @@ def rpca_init(
     max_rank: int | None = None,
     method: str = "auto",
 ) -> RPCAState:
-    """The state before the first `rpca_step`. The arguments are those of `rpca`."""
+    """The state before the first `rpca_step`. The arguments are those of `rpca`.
+
+    Returns:
+        A state with `x`, `residual`, `error` and `status`, and with `lam` and `mu`; and laid out
+        like `b`, the `outliers` and the multiplier `y` of the unweighted equations. Change one with
+        `state.replace(name=value)`.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.rpca_init(problem, lam=2.0)
+        >>> float(state.lam)
+        2.0
+    """
     return initial_state(_RPCA, problem, _checked(problem, lam), max_rank, method)
 
 
@@ -218,7 +259,7 @@ def rpca(
         A `Solution`. `.x` is the low-rank part. `.outliers` is `S`, laid out as the data were
         given: `(m, n)` with zeros in the gaps, or one for each entry.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> values = jnp.ones((8, 8)).at[1, 2].set(100).at[3, 4].set(jnp.nan)
         >>> solution = jaxsvt.rpca(jaxsvt.masked(values))

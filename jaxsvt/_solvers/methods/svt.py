@@ -20,17 +20,21 @@ from jaxsvt._solvers.derivatives.kkt import constrained
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
-from jaxsvt._solvers.engine.solution import Solution, Status
-from jaxsvt._solvers.engine.state import State
+from jaxsvt._solvers.engine.loop import Loop
+from jaxsvt._solvers.engine.solution import Solution
+from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.status import Status
 from jaxsvt._solvers.steps.acceleration import Accelerated, Recovering
 from jaxsvt._solvers.steps.ascent import Paper, StepRule, SVTState
 from jaxsvt._solvers.steps.multipliers import Multipliers
-from jaxsvt._solvers.steps.precision import to_the_limit
+from jaxsvt._solvers.steps.precision import polished
 from jaxsvt._solvers.steps.proximal import first_step_size
 from jaxsvt._threshold import probe
 
 Constraints = Constraint | tuple[Constraint, ...]
 _DOUBLINGS = 3
+_STAGE_TOL = 0.03  # The error at which `tau` doubles.
+_TAU_MARGIN = 25  # The default `tau` over the sampling error. Rows count as at least this full.
 
 
 class _SVTOptions(Tree):
@@ -42,14 +46,14 @@ class _SVTOptions(Tree):
 
 
 def _tau(options: _SVTOptions, problem: Problem, scales: Scales) -> Array:
-    """By default far above the spectral norm of the sampling error, `‖X‖ / √(entries per line)`.
+    """By default far above the spectral norm of the sampling error, `‖X‖ / √(entries per row)`.
 
     Exact recovery needs that. More would only cost steps and, in float32, digits.
     """
     if options.tau is not None:
         return options.tau
-    per_line = jnp.maximum(scales.count / max(problem.shape), 25)
-    return 25 * divide(scales.size, sqrt(scales.mean * per_line))
+    per_row = jnp.maximum(scales.count / max(problem.shape), _TAU_MARGIN)
+    return _TAU_MARGIN * divide(scales.size, sqrt(scales.mean * per_row))
 
 
 def _start(problem: Problem, options: _SVTOptions, blank: State) -> SVTState:
@@ -58,7 +62,7 @@ def _start(problem: Problem, options: _SVTOptions, blank: State) -> SVTState:
     tau = _tau(options, problem, scales) / (2**_DOUBLINGS if options.continuation else 1)
     delta = first_step_size(problem, scales) if options.delta is None else options.delta
     one = jnp.ones_like(tau)
-    cones = Cones(options.parts, (one,) * len(options.parts), search.room.thresholding)
+    cones = Cones(options.parts, (one,) * len(options.parts), search.capacity.thresholding)
     y = optax.tree.zeros_like(cones.slack(blank.x, problem.b, problem))
     if cones.is_equality:
         # Kicking: skip the steps at which X would be zero.
@@ -117,12 +121,31 @@ def _next_stage(state: SVTState) -> SVTState:
     rule = state.rule.restarted(y, state.delta)
     raised = state.replace(y=y, tau=2 * state.tau, rule=rule, stages=state.stages - 1)
     error = jnp.where(state.stages > 0, jnp.maximum(state.error, 1), state.error)
-    return select((state.stages > 0) & (state.error < 0.03), raised, state).replace(error=error)
+    return select((state.stages > 0) & (state.error < _STAGE_TOL), raised, state).replace(
+        error=error
+    )
 
 
 @jit
 def svt_step(state: SVTState, problem: Problem) -> SVTState:
-    """One step from `svt_init`: threshold the dual variable, then move it along the residual."""
+    """One step from `svt_init`: threshold the dual variable, then move it along the residual.
+
+    Args:
+        state: From `svt_init` or an earlier step.
+        problem: The one that the state was made for.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.svt_init(problem, tau=5.0, delta=1.0)
+        >>> jaxsvt.svt_step(state, problem).x.s.round(3).tolist()
+        [1.0, 0.0]
+    """
+    check_state(state, SVTState)
+    problem = problem.shaped_like(state.like_b)
     state = state.rule.step(state, problem)
     if state.stages is not None:
         state = _next_stage(state)
@@ -134,7 +157,22 @@ def svt_step(state: SVTState, problem: Problem) -> SVTState:
 
 @jit
 def cone_step(state: SVTState, problem: Problem) -> SVTState:
-    """One step from `cone_init`: that of `svt_step`, with `y` projected onto its cone."""
+    """One step from `cone_init`: that of `svt_step`, with `y` projected onto its cone.
+
+    Args:
+        state: From `cone_init` or an earlier step.
+        problem: The one that the state was made for.
+
+    Returns:
+        The next state, with the same structure.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.cone_init(problem, jaxsvt.AtLeast(), tau=5.0, delta=1.0)
+        >>> jaxsvt.cone_step(state, problem).y.diagonal().tolist()
+        [3.0, 1.0]
+    """
     return svt_step(state, problem)
 
 
@@ -153,8 +191,8 @@ def _is_minimum(state: SVTState, problem: Problem, tol: Array) -> Array:
     return state.scales.relative(excess) < tol
 
 
-_PAPER = Algorithm(_start, svt_step, _resume, _derivative)
-_GUARDED = _PAPER._replace(patience=1, trusted=_is_minimum, doubt=Status.FITTED)
+_PAPER = Algorithm(_start, Loop(svt_step), _resume, _derivative)
+_ACCELERATED = _PAPER.looping(patience=1)._replace(trusted=_is_minimum, doubt=Status.FITTED)
 
 
 def _options(
@@ -183,7 +221,11 @@ def svt_init(
 ) -> SVTState:
     """The state before the first `svt_step`. The arguments are those of `svt`.
 
-    Example:
+    Returns:
+        A state with `x`, `residual`, `error` and `status`, and with `tau`, `delta` and the dual
+        variable `y`. Change one with `state.replace(name=value)`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> problem = jaxsvt.masked(jnp.diag(jnp.array([3.0, 1.0])))
         >>> state = jaxsvt.svt_init(problem, tau=5.0, delta=1.0)
@@ -195,7 +237,19 @@ def svt_init(
 
 
 def cone_init(problem: Problem, constraint: Constraints, **options: Any) -> SVTState:
-    """The state before the first `cone_step`. The options are those of `svt_init`."""
+    """The state before the first `cone_step`. The options are those of `svt_init`.
+
+    Returns:
+        A state with `x`, `residual`, `error` and `status`, and with `tau`, `delta` and the dual
+        variable `y`. Change one with `state.replace(name=value)`.
+
+    Examples:
+        >>> import jaxsvt
+        >>> problem = jaxsvt.masked([[3.0, 0.0], [0.0, 1.0]])
+        >>> state = jaxsvt.cone_init(problem, jaxsvt.AtLeast(), tau=5.0, delta=1.0)
+        >>> float(state.tau)
+        5.0
+    """
     return svt_init(problem, constraint=constraint, **options)
 
 
@@ -217,7 +271,8 @@ def svt(
 ) -> Solution:
     """Minimise `tau‖X‖_* + ½‖X‖²` under a constraint, by default `A(X) = b`.
 
-    The keywords from `max_steps` on are those of `solve`.
+    The keywords from `max_steps` on are those of `solve`. But the iterate is the dual variable, so
+    only a result or a state of `svt` serves as `init`, and a guess at `X` has no effect.
 
     Args:
         problem: From `masked`, `entries` or `linear`.
@@ -226,7 +281,7 @@ def svt(
             observations per degree of freedom fits the data: as `FITTED`, if that is not the
             minimum.
         delta: The step size. If given, this is the paper's iteration, which is sure to converge
-            below `2 / ‖A‖²`. If not, it accelerates and guards its step.
+            below `2 / ‖A‖²`. If not, it adds momentum, and backtracks.
         constraint: `Equal`, `AtLeast`, `Box`, `Ball`, `SpectralBall`, `Convex`, or a tuple of them.
         noise: The deviation of the noise: stop at the first `‖r‖² <= entries · noise²`. That is
             no fixed point, so derivatives are unrolled.
@@ -234,7 +289,10 @@ def svt(
         tol: Converged means feasible and optimal to this share of `‖b‖`. By default 1e-6 in
             float64 and 4e-5 in float32; for `Equal` with a given `delta`, the paper's 1e-4.
 
-    Example:
+    Returns:
+        A `Solution`.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt
         >>> values = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6)).at[1, 2].set(jnp.nan)
         >>> round(float(jaxsvt.svt(jaxsvt.masked(values)).x.at(1, 2)), 2)
@@ -245,9 +303,9 @@ def svt(
         if grad == "implicit":
             raise ValueError('`noise` stops short of a fixed point, so `grad` must be "unrolled".')
         grad = grad or "unrolled"
-    chosen = _GUARDED if delta is None else _PAPER
+    chosen = _ACCELERATED if delta is None else _PAPER
     if tol is None:
-        chosen = to_the_limit(chosen, problem) if delta is None and noise is None else chosen
+        chosen = polished(chosen, problem) if delta is None and noise is None else chosen
         published = delta is not None and all(isinstance(part, Equal) for part in options.parts)
         tol = 1e-4 if published else 1e-6 if problem.real_dtype == jnp.float64 else 4e-5
     return run(

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsvt._base.arithmetic import eps
+from jaxsvt._base.implicit import implicit
 from jaxsvt._base.tree import add_scaled, multiply, scale, subtract
 from jaxsvt._solvers.derivatives.minres import minimal_residual
 from jaxsvt._solvers.splitting.step import MinimizeState
 from jaxsvt._terms.base import Map
 from jaxsvt._terms.objective import Objective, summed
-from jaxsvt._threshold.derivative import implicit
 
 _ROUNDING = 16  # The Jacobian's error at an exact answer, in eps.
 _COARSEST = 1e-5  # A rough answer still has its system solved this well.

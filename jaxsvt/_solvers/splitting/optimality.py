@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsvt._base.arithmetic import divide, eps, squared
+from jaxsvt._base.lapack import svd_eps
 from jaxsvt._base.reductions import lengths, stacked, sums
 from jaxsvt._base.tree import Tree, multiply, scale, subtract
 from jaxsvt._solvers.splitting.scales import ModelScales
@@ -102,7 +103,7 @@ def optimality(objective: Objective, scales: ModelScales, point: Point, scaling:
     """
     x, v, y, inexact, rho, shared = point
     inverse, gradients, precision = scales.inverse_unit, objective.gradients(x), eps(rho.dtype)
-    weights, rounding = inverse * jnp.sqrt(rho), _ROUNDING * precision
+    weights, rounding = inverse * jnp.sqrt(rho), _ROUNDING * svd_eps(rho.dtype)
     norms, inexact = _norms(objective, scales, point, gradients), weights * inexact
 
     # Rounding error follows the whole size of `y`, and `tol` applies to its spread. Both are taken

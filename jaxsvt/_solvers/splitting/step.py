@@ -22,11 +22,10 @@ from jaxsvt._solvers.engine.state import Iterate
 from jaxsvt._solvers.splitting.anderson import History, extrapolate
 from jaxsvt._solvers.splitting.optimality import Optimality, Point, optimality
 from jaxsvt._solvers.splitting.scales import ModelScales
-from jaxsvt._solvers.splitting.step_sizes import StepSizes, rebalanced
+from jaxsvt._solvers.splitting.step_sizes import RELAXATION, StepSizes, rebalanced
 from jaxsvt._solvers.splitting.subproblem import Subproblem, update
 from jaxsvt._terms.objective import Objective
 
-_RELAXATION = 1.6  # The α above. Any below two converges, and those near this are fastest.
 _WORK = 1024  # A step may take a full SVD, so the first pause for Ctrl-C comes early.
 _CONVEX_ENOUGH = 1e-3  # The error at which a convex start hands over to the model itself.
 
@@ -117,7 +116,7 @@ def _retuned(state: MinimizeState, objective: Objective, concavity: Array) -> Mi
 def splitting_step(state: MinimizeState, objective: Objective) -> MinimizeState:
     rho, scales, dtype = state.sizes.rho, state.scales, state.error.dtype
 
-    residuals = scale(_RELAXATION, subtract(objective.images(state.x), state.y))
+    residuals = scale(RELAXATION, subtract(objective.images(state.x), state.y))
     v, history = add_scaled(state.v, 1, residuals), state.history
     if v:
         convex = all(term.is_convex and term.is_exact for term in objective.proximal)

@@ -8,14 +8,15 @@ that is free of units. The windows grow, so that ρ settles.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps
 from jaxsvt._base.reductions import in_rows, lengths
 from jaxsvt._base.tree import Tree, scale, subtract
 from jaxsvt._solvers.splitting.scales import ModelScales
 
-_WINDOW, _GROWTH = 5, 0.2  # A window has so many steps, and this share of those before it.
+RELAXATION = 1.6  # The α of the splitting. Any below two converges, and about this is fastest.
+_WINDOW, _GROWTH = 5, 5  # A window has so many steps, and one more for so many before it.
 _PACE = 0.7  # The share of the way to the balanced value that an update goes, in logarithms.
 _LEAP = 10.0  # The most that an update changes ρ by.
 _DEAD_BAND = 1.5  # A smaller change is not worth restarting the acceleration for.
@@ -42,7 +43,13 @@ class StepSizes(Tree):
         return cls(rho, scales.curvature, y, multipliers, jnp.int32(0), jnp.array(False))
 
 
-def _factor(dual: Array, primal: Array, noise: Array) -> Array:
+def window_end(step: Array) -> Array:
+    """The step at which a window that begins at this one ends."""
+    return step + _WINDOW + lax.div(step, jnp.int32(_GROWTH))
+
+
+def balancing_factor(dual: Array, primal: Array, noise: Array) -> Array:
+    """That on ρ, after a window in which `λ / ρ` and `y` moved this far."""
     return jnp.clip(divide(dual + noise, primal + noise) ** _PACE, 1 / _LEAP, _LEAP)
 
 
@@ -70,7 +77,7 @@ def rebalanced(
     least = jnp.maximum(least, _MARGIN * jnp.where(old.indefinite, old.rho, concavity))
 
     # The shared value is balanced on all terms together, and stays within reach of those limits.
-    together = _factor(*(jnp.sqrt(jnp.sum(a * a)) for a in (dual, primal, noise)))
+    together = balancing_factor(*(jnp.sqrt(jnp.sum(a * a)) for a in (dual, primal, noise)))
     shared = old.shared * jnp.where(together > 0, together, 1)
     shared = jnp.max(least / scales.rho(_ABOVE), initial=shared)
     extreme = eps(root.dtype) ** _EXTREME
@@ -78,10 +85,9 @@ def rebalanced(
 
     # Each ρ is balanced on its own term, within a band around the shared value.
     band = scales.rho(shared / _BELOW), scales.rho(shared * _ABOVE)
-    rho = jnp.maximum(jnp.clip(old.rho * _factor(dual, primal, noise), *band), least)
+    rho = jnp.maximum(jnp.clip(old.rho * balancing_factor(dual, primal, noise), *band), least)
 
     worthwhile = (step > 0) & (jnp.abs(jnp.log(rho / old.rho)) > jnp.log(_DEAD_BAND)).any()
     rho = jnp.where(worthwhile & ~scales.unit_step, rho, old.rho)
-    due = step + _WINDOW + (_GROWTH * step.astype(root.dtype)).astype(step.dtype)
     shared = jnp.where(worthwhile, shared, old.shared)
-    return StepSizes(rho, shared, y, multipliers, due, jnp.array(False))
+    return StepSizes(rho, shared, y, multipliers, window_end(step), jnp.array(False))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import eps, squared
+from jaxsvt._base.implicit import implicit
 from jaxsvt._base.loops import alike, while_loop
 from jaxsvt._base.reductions import inners
 from jaxsvt._base.tangents import differentiate_as
@@ -27,7 +28,6 @@ from jaxsvt._base.tree import (
 from jaxsvt._solvers.derivatives.krylov import conjugate_gradients
 from jaxsvt._terms.base import Map
 from jaxsvt._terms.objective import Objective, summed
-from jaxsvt._threshold.derivative import implicit
 
 _FORCING = 0.02  # The share of the gradient that a Newton step may leave.
 _DIGITS = 0.6  # The share of the digits that the solve for an unrolled derivative gets right.

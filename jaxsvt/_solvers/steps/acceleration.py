@@ -1,4 +1,4 @@
-"""The rules of `svt` that add momentum and guard the step size."""
+"""The rules of `svt` that add momentum and backtrack."""
 
 from typing import Any, Self
 
@@ -7,16 +7,23 @@ import optax
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide
-from jaxsvt._base.tree import add_scaled, select
+from jaxsvt._base.reductions import inners
+from jaxsvt._base.tree import add_scaled, scale, select
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.constraints.cones import length, overlap
-from jaxsvt._solvers.engine.guard import Guard, Signs
+from jaxsvt._solvers.engine.backtracking import Backtracking, StepTest
 from jaxsvt._solvers.steps.ascent import StepRule, SVTState, ascend
-from jaxsvt._solvers.steps.proximal import nesterov, weakest
+from jaxsvt._solvers.steps.momentum import nesterov, next_age
+from jaxsvt._solvers.steps.precision import WELL_DETERMINED
+from jaxsvt._solvers.steps.proximal import weakest
 
-_GUARD = Guard(failed=0.5, strained=0.85, easy=1.02, measured=True)
+_BACKTRACKING = Backtracking(if_rejected=0.5, if_long=0.85, if_short=1.02, by_excess=True)
 # Each bad sign also lowers a ceiling for good, so that the step ends up safe if they go on.
-_CEILING = Guard(failed=0.8, strained=0.98)
+_CEILING = Backtracking(if_rejected=0.8, if_long=0.98)
+_FLIP = -0.2  # The cosine between two directions below which the second has flipped.
+_SOAR, _SOAR_IF_FLIPPED = 4, 1.5  # Its growth over the least length so far, or over the last.
+# A residual falls steadily if it has fallen to this fraction within so many steps.
+_FALL, _FALL_STEPS = 0.9, 8
+_CLOSE, _CALM_AGE = 0.03, 6  # The residual below which a rank is held, and the most momentum then.
 
 
 class Accelerated(StepRule):
@@ -52,21 +59,21 @@ class Accelerated(StepRule):
 
     def _accelerate(self, before: Any, state: SVTState, direction: Any) -> SVTState:
         scales, cones = state.scales, state.cones
-        size, travel = (
-            length(direction, scales) / scales.unit,
-            optax.tree.sub(state.y, self.previous),
-        )
-        flips = overlap(direction, self.direction, scales) < -0.2 * size * self.size
-        soars = (size > 4 * self.best) | flips & (size > 1.5 * self.size)
-        restart = soars | ~flips & (overlap(direction, travel, scales) < 0)
-        age = jnp.where(restart, 0, self.age + 1)
+        travel = optax.tree.sub(state.y, self.previous)
+        new, old, moved = scale(1 / scales.unit, (direction, self.direction, travel))
+        square, turn, progress = inners((new, new), (new, old), (new, moved))
+        size = jnp.sqrt(square)
+        flips = turn < _FLIP * size * self.size
+        soars = (size > _SOAR * self.best) | flips & (size > _SOAR_IF_FLIPPED * self.size)
+        # A flip is answered by a shorter step, and not by a restart.
+        age = next_age(self.age, jnp.where(flips, 0, progress), soars)
 
         # A box has two multipliers per entry, and a cone's weight can double its curvature again.
-        safe = divide((0.5 if cones.is_equality else 0.25) / len(cones.parts), scales.peak)
+        safe = divide((0.5 if cones.is_equality else 0.25) / len(cones.parts), scales.lipschitz)
         # A sudden rise tells by how much the step is too long. The present one is shortened too.
-        signs = Signs(soars, flips, ~flips, jnp.maximum(divide(size, self.size), 1))
-        ceiling = _CEILING.adjust(self.ceiling, signs, safe, self.ceiling)
-        delta = _GUARD.adjust(state.delta, signs, safe, ceiling)
+        test = StepTest(soars, flips, ~flips, jnp.maximum(divide(size, self.size), 1))
+        ceiling = _CEILING.adjust(self.ceiling, test, safe, self.ceiling)
+        delta = _BACKTRACKING.adjust(state.delta, test, safe, ceiling)
         shortened = add_scaled(state.y, 1 - delta / state.delta, optax.tree.sub(before, state.y))
         y = select(soars, shortened, state.y)
         best = jnp.where(soars, size, jnp.minimum(size, self.best))
@@ -91,18 +98,18 @@ class Recovering(Accelerated):
         return super().at_rest(y, delta, jnp.full_like(delta, jnp.inf), jnp.int32(0))
 
     def step(self, state: SVTState, problem: Problem) -> SVTState:
-        scales, search, falling, most = state.scales, state.search, self.idle < 8, None
-        if not search.room.exact:
+        scales, search, falling, most = state.scales, state.search, self.idle < _FALL_STEPS, None
+        if not search.capacity.exact:
             # The run is closing in on a matrix that the data determine twice over.
-            ample = weakest(search.rank, problem, scales) > 0.3
-            hold = falling & ample & (state.residual < 0.03)
-            most = jnp.where(hold, search.rank, search.room.width)
+            ample = weakest(search.rank, problem, scales) > WELL_DETERMINED
+            hold = falling & ample & (state.residual < _CLOSE)
+            most = jnp.where(hold, search.rank, search.capacity.width)
         new, direction = ascend(state, problem, most)
         residual = lax.stop_gradient(new.residual)
-        fell = residual < 0.9 * self.mark
+        fell = residual < _FALL * self.mark
         # While the residual falls steadily, more momentum or a longer step would only overshoot.
         calmer = self.replace(
-            age=jnp.where(falling, jnp.minimum(self.age, 6), self.age),
+            age=jnp.where(falling, jnp.minimum(self.age, _CALM_AGE), self.age),
             ceiling=jnp.minimum(self.ceiling, divide(1, scales.mean)),
             mark=jnp.where(fell, residual, self.mark),
             idle=jnp.where(fell, 0, self.idle + 1),

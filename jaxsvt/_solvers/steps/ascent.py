@@ -24,6 +24,10 @@ class SVTState(State):
     noise: Array | None
     stages: Array | None  # How many more times `tau` doubles.
 
+    @property
+    def like_b(self) -> Array | None:
+        return self.cones.like_b(self.y)
+
 
 def ascend(state: SVTState, problem: Problem, most: Array | None = None) -> tuple[SVTState, Any]:
     """Threshold the dual variable, then move it along the slack. Also returns the direction.
@@ -31,12 +35,16 @@ def ascend(state: SVTState, problem: Problem, most: Array | None = None) -> tupl
     That vanishes only if `x` is feasible and `y` is complementary to it, so it gives the error.
     """
     cones, scales = state.cones, state.scales
-    x, search = shrink(cones.pull(state.y, state.x, problem), state.tau, state.search, most=most)
+    x, search = shrink(
+        cones.negative_gradient(state.y, state.x, problem), state.tau, state.search, most=most
+    )
     residual = problem.b - problem.apply(x)
     y, direction = cones.ascend(state.y, cones.slack(x, residual, problem), state.delta)
 
     direction = lax.stop_gradient(direction)
-    inexact = search.error if most is None else jnp.where(most < search.room.width, 0, search.error)
+    inexact = (
+        search.error if most is None else jnp.where(most < search.capacity.width, 0, search.error)
+    )
     error = jnp.maximum(length(direction, scales), inexact * jnp.sqrt(scales.mean))
     residual, error = map(scales.relative, (scales.norm(residual), error))
     new = state.replace(x=x, y=y, search=search, residual=residual, error=lax.stop_gradient(error))

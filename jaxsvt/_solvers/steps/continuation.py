@@ -4,14 +4,16 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import eps
+from jaxsvt._base.lowrank import resolvable
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.proximal import Step
 from jaxsvt._threshold import probe
 
 S = TypeVar("S", bound="Penalised")
+_STALE = 64  # A stage is too far ahead if the new data would start at this many times its penalty.
 
 
 class Penalised(State):
@@ -22,28 +24,28 @@ class Penalised(State):
 
 def least_penalty(scales: Scales) -> Array:
     """Below this a threshold is lost in the rounding of an SVD."""
-    return 8 * eps(scales.size.dtype) * scales.size * scales.mean**0.5
+    return resolvable(0, scales.size * scales.mean**0.5)
 
 
 def first_stage(
-    problem: Problem, blank: State, mu: Array, delta: Array, share: float, steps: int = 5
+    problem: Problem, blank: State, mu: Array, delta: Array, share: float
 ) -> dict[str, Any]:
     """A `Penalised` as a dict: it starts at a `share` of the penalty that leaves `x` as it is."""
-    top, search = probe(problem.adjoint(blank.misfit(problem)), blank.search, steps)
+    top, search = probe(problem.adjoint(blank.misfit(problem)), blank.search, steps=5)
     stage = jnp.maximum(share * top, mu)
     return vars(blank) | {"search": search, "mu": stage, "mu_final": mu, "delta": delta}
 
 
 def resume_stage(fresh: S, earlier: S) -> S:
     """Carry on at the earlier stage, unless the data have changed too much for its penalty."""
-    stale = fresh.mu > 64 * jnp.maximum(earlier.mu, least_penalty(fresh.scales))
+    stale = fresh.mu > _STALE * jnp.maximum(earlier.mu, least_penalty(fresh.scales))
     mu = jnp.where(stale, fresh.mu, jnp.maximum(earlier.mu, fresh.mu_final))
     return earlier.replace(mu=mu, mu_final=fresh.mu_final)
 
 
-def next_stage(state: Penalised, step: Step, finished: Array, factor: float) -> Array:
-    """The next penalty. It waits while the room is too narrow, if a wider one is to come."""
-    finished &= ~step.search.cut | step.search.room.last
+def next_stage(state: Penalised, step: Step, finished: Array, factor: ArrayLike) -> Array:
+    """The next penalty. It waits while the capacity is too small, if a larger one is to come."""
+    finished &= ~step.search.cut | step.search.capacity.last
     lower = state.mu * factor
     last = lower < jnp.maximum(state.mu_final, least_penalty(state.scales))
     return jnp.where(finished, jnp.where(last, state.mu_final, lower), state.mu)

@@ -7,12 +7,12 @@ from jaxsvt._base.arithmetic import divide, eps, real_product
 from jaxsvt._base.loops import alike, while_loop
 from jaxsvt._base.lowrank import LowRank, balanced
 from jaxsvt._base.programs import jit
+from jaxsvt._base.svd_derivative import carry_by_factors
 from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.derivatives.krylov import Map, shortest_solution
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._threshold.derivative import carry_by_factors
 
 
 def _resolve(x: LowRank, unit: Array) -> LowRank:
@@ -65,7 +65,9 @@ def _refit(
         free, _, count = carry
         s = fit(fixed, data, free)
         slope = correlate(fixed, data, data.b - data.apply(fixed.replace(s=s)))
-        wrong = jnp.where(free, s < 0, kept & (divide(slope, scales.size) > tol * scales.peak**0.5))
+        wrong = jnp.where(
+            free, s < 0, kept & (divide(slope, scales.size) > tol * scales.lipschitz**0.5)
+        )
         last = jnp.max(jnp.where(wrong, jnp.arange(len(s)), -1))
         return free ^ (jnp.arange(len(s)) == last), wrong.any(), count + 1
 

@@ -1,34 +1,40 @@
-"""Minimise `½‖A(L Rᴴ) - b‖² + ½ mu (‖L‖² + ‖R‖²)` at a fixed rank, by matrix products alone."""
+"""Minimise `½‖A(L Rᴴ) - b‖² + ½ mu (‖L‖² + ‖R‖²)` at a fixed rank, by matrix products alone.
+
+At its minimum the second term is `mu‖L Rᴴ‖_*`: the Burer-Monteiro form of the nuclear norm.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, rough_argmax, squared
+from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.batching import worst
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import Product
-from jaxsvt._base.tree import add_scaled, inner, scale
+from jaxsvt._base.tree import add_scaled, inner, scale, zeros_like
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.penalised import Unknowns, factored_gradient
+from jaxsvt._solvers.derivatives.penalised import factored_gradient
+from jaxsvt._solvers.derivatives.tangent_space import Unknowns
 from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
+
+# The step lengths that the line search tries. After preconditioning, the best is usually near one.
+_SHORTEST, _SPACING, _LENGTHS = 2.0**-15, 2**0.5, 48
 
 
 class Fit(NamedTuple):
-    x: Product  # Balanced: both factors carry the root of each singular value.
+    x: Product
     offsets: Offsets | None
     residual: Array
-    slope: Array  # The norm of the gradient, along the matrices of this rank.
+    gradient_norm: Array  # That of the gradient in `X`, along the matrices of this rank.
 
 
 class Stop(NamedTuple):
-    """End at this slope, at this share of the first slope, or after this many steps."""
+    """End at this norm of the gradient, at this share of its first, or after this many steps."""
 
-    slope: Array
-    gain: Array
+    gradient_norm: Array
+    reduction: Array
     steps: Array
 
 
@@ -37,79 +43,77 @@ class _Descent(NamedTuple):
     residual: Array
     gradient: Unknowns
     direction: Unknowns
-    power: Array  # The gradient's squared norm in the preconditioner's metric.
-    steepness: Array  # The square of the slope.
-    enough: Array  # The steepness at which to stop.
-    taken: Array
+    g_dot_z: Array  # The gradient's squared norm in the preconditioner's metric.
+    square: Array  # The square of `Fit.gradient_norm`,
+    goal: Array  # and that at which to stop.
+    steps: Array
 
 
 def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
-    """The `t >= 0` that minimises `c1 t + c2 t² + c3 t³ + c4 t⁴`: a grid, then Newton steps."""
-
-    def value(t: Array) -> Array:
-        return t * (c1 + t * (c2 + t * (c3 + t * c4)))
-
-    best = rough_argmax(-value(jnp.asarray(2 ** (np.arange(48) / 2 - 15), c1.dtype)))
-    t = jnp.exp2(best.astype(c1.dtype) / 2 - 15)
-    for _ in range(2):
-        slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
-        polished = t - divide(slope, 2 * c2 + t * (6 * c3 + t * 12 * c4))
-        t = jnp.where(value(polished) < value(t), polished, t)
+    """The `t >= 0` that minimises `c1 t + c2 t² + c3 t³ + c4 t⁴`: a grid, then a Newton step."""
+    grid = jnp.asarray(_SHORTEST * _SPACING ** np.arange(_LENGTHS), c1.dtype)
+    values = grid * (c1 + grid * (c2 + grid * (c3 + grid * c4)))
+    # Not a gather, which JAX cannot map over an explicit mesh axis.
+    t = jnp.max(jnp.where((values == values.min()) & (values < 0), grid, 0))
+    slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
+    newton = t - divide(slope, 2 * c2 + t * (6 * c3 + t * 12 * c4))
     # Without the barrier XLA repeats this arithmetic for every entry that `t` multiplies.
-    return lax.optimization_barrier(jnp.where(value(t) < 0, t, 0))
+    return lax.optimization_barrier(jnp.clip(newton, t / _SPACING, t * _SPACING))
 
 
-def refine(start: Fit, problem: Problem, model: OffsetModel, mu: Array, stop: Stop) -> Fit:
-    """Nonlinear conjugate gradients from `start`, on data of modest scale.
+def conjugate_descent(
+    start: Fit, s: Array, problem: Problem, model: OffsetModel, mu: Array, stop: Stop
+) -> Fit:
+    """Polak-Ribière conjugate gradients, from factors that share the singular values `s` equally.
 
-    The objective is a quartic along any line, so the line search is exact and every step descends.
-    The residual is updated and never formed again. Its rounding then acts as a fixed, tiny change
-    of the data, and the slope can fall far below what `b - A(x)` resolves under a large mean.
+    The objective is a quartic along any line, so the line search is exact. The residual is updated
+    and never formed again. Its rounding then acts as a fixed, tiny change of the data, and the
+    gradient can fall far below what `b - A(x)` resolves under a large mean.
     """
-    s = jnp.sum(squared(start.x.left), axis=0)
-    # Right on average, however uneven the rows and columns are.
-    down, across = (divide(jnp.sign(s), side[:, None] * s + mu) for side in problem.coverage())
-    even_out = model.preconditioner(problem)
+    # The inverse of the Hessian's diagonal, if each row and column is sampled evenly along it.
+    rows, cols = (divide(jnp.sign(s), rate[:, None] * s + mu) for rate in problem.sampling_rates())
+    precondition_offsets = model.preconditioner(problem)
+    # In the factors, the gradient of a faint component is faint too, however wrong it is.
+    to_matrix = divide(0.5, s)
 
-    def going(c: _Descent) -> Array:
-        return (c.steepness > c.enough) & (c.taken <= stop.steps)
+    def unfinished(c: _Descent) -> Array:
+        return (c.square > c.goal) & (c.steps <= stop.steps)
 
-    def step(c: _Descent) -> _Descent:
+    def line_search(c: _Descent) -> _Descent:
         (left, right, _), (dl, dr, shift) = c.unknowns, c.direction
-        linear = model.observe(problem, Product(dl, right), shift) + problem.apply(
-            Product(left, dr)
-        )
-        square = lax.optimization_barrier(problem.apply(Product(dl, dr)))
+        linear = model.observe(problem, Product(dl, right), shift)
+        linear += problem.apply(Product(left, dr))
+        quadratic = lax.optimization_barrier(problem.apply(Product(dl, dr)))
         penalty = inner(c.direction, (mu * dl, mu * dr, model.ridge(shift)))
         t = _line_minimum(
             inner(c.gradient, c.direction),
-            (inner(linear, linear) + penalty) / 2 - inner(c.residual, square),
-            inner(linear, square),
-            inner(square, square) / 2,
+            (inner(linear, linear) + penalty) / 2 - inner(c.residual, quadratic),
+            inner(linear, quadratic),
+            inner(quadratic, quadratic) / 2,
         )
         # In a batch, standing still costs less than `vmap`'s choice between two whole states.
-        t = jnp.where(going(c), t, 0)
-        moved = add_scaled(c.unknowns, t, c.direction)
-        return turn(c._replace(unknowns=moved, residual=c.residual - t * (linear + t * square)))
+        t = jnp.where(unfinished(c), t, 0)
+        residual = c.residual - t * (linear + t * quadratic)
+        return c._replace(unknowns=add_scaled(c.unknowns, t, c.direction), residual=residual)
 
-    def turn(c: _Descent) -> _Descent:
+    def new_direction(c: _Descent) -> _Descent:
         g = factored_gradient(problem, model, c.unknowns, c.residual, mu)
-        z = down * g[0], across * g[1], even_out(g[2])
-        power = inner(g, z)
-        beta = jnp.maximum(divide(power - inner(c.gradient, z), c.power), 0)
+        z = rows * g[0], cols * g[1], precondition_offsets(g[2])
+        weighed = g[0] * to_matrix, g[1] * to_matrix, model.per_entry(g[2])
+        g_dot_z, square = inner(g, z), inner(g, weighed)
+        beta = jnp.maximum(divide(g_dot_z - inner(c.gradient, z), c.g_dot_z), 0)
         direction = add_scaled(scale(-1, z), beta, c.direction)
-        # In the factors, the gradient of a faint component is faint too, however wrong it is.
-        steepness = inner(g, (g[0] * faint, g[1] * faint, model.per_entry(g[2])))
-        gained = jnp.where(c.taken == 0, jnp.square(stop.gain) * steepness, 0)
-        rest = steepness, jnp.maximum(c.enough, gained), c.taken + 1
-        return _Descent(c.unknowns, c.residual, g, direction, power, *rest)
+        goal = jnp.maximum(c.goal, jnp.where(c.steps == 0, stop.reduction**2 * square, 0))
+        return _Descent(c.unknowns, c.residual, g, direction, g_dot_z, square, goal, c.steps + 1)
 
-    unknowns, faint = (*start.x.factors(), start.offsets), divide(0.5, s)
-    zeros = optax.tree.zeros_like(unknowns)
     residual = problem.b - model.observe(problem, start.x, start.offsets)
-    # The first step has no direction and only turns, so that `turn` is compiled once.
-    sizes = 0 * mu, 0 * mu + jnp.inf, jnp.square(stop.slope), jnp.int32(0)
-    first = _Descent(unknowns, residual, zeros, zeros, *sizes)
-    last = while_loop(lambda c: worst(going(c)), step, first)
+    unknowns = *start.x.factors(), start.offsets
+    zeros, zero = zeros_like(unknowns), jnp.zeros_like(mu)
+    # The first step has no direction to search along, so that the gradient is compiled once.
+    goal = jnp.square(stop.gradient_norm)
+    first = _Descent(unknowns, residual, zeros, zeros, zero, zero + jnp.inf, goal, jnp.int32(0))
+    last = while_loop(
+        lambda c: worst(unfinished(c)), lambda c: new_direction(line_search(c)), first
+    )
     left, right, offsets = last.unknowns
-    return Fit(Product(left, right), offsets, last.residual, jnp.sqrt(last.steepness))
+    return Fit(Product(left, right), offsets, last.residual, jnp.sqrt(last.square))

@@ -11,18 +11,26 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.arithmetic import divide
+from jaxsvt._base.lapack import svd_eps
 from jaxsvt._base.lowrank import Factored, combine
 from jaxsvt._base.operands import Dense
 from jaxsvt._base.tree import select, static
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.constraints.cones import length, overlap
-from jaxsvt._solvers.engine.guard import Guard, Signs
+from jaxsvt._solvers.engine.backtracking import Backtracking, StepTest
 from jaxsvt._solvers.steps.ascent import StepRule, SVTState
-from jaxsvt._solvers.steps.proximal import nesterov
+from jaxsvt._solvers.steps.momentum import nesterov, next_age
 from jaxsvt._threshold import shrink
 
-_GUARD = Guard(failed=0.5, easy=1 / 0.95)
+_BACKTRACKING = Backtracking(if_rejected=0.5, if_short=1 / 0.95)
+_STEP_SIZES = 1e-12, 10.0  # The range of the inverse stiffness. Only a kink reaches the lower end.
+_ROUNDING, _MOST_ROUNDING = (
+    8,
+    1e-3,
+)  # Of a move in eps, and the fraction of the gradient it excuses.
+_INNER_TOL = 0.2  # The defect of `X` at which `y` moves, relative to the dual step.
+_LONGEST = 100  # The largest `delta`, over the usual one. More makes the inner problem stiff.
 
 
 class Multipliers(StepRule):
@@ -48,7 +56,7 @@ def _step(inner: Multipliers, state: SVTState, problem: Problem) -> SVTState:
         residual = problem.b - problem.apply(x)
         y, direction = cones.ascend(state.y, cones.slack(x, residual, problem), state.delta)
         slack = length(lax.stop_gradient(direction), scales)
-        return cones.pull(y, x, problem).dense(), y, slack, residual
+        return cones.negative_gradient(y, x, problem).dense(), y, slack, residual
 
     beta, kappa = nesterov(inner.age), inner.stiffness
     z = combine(1 + beta, state.x, -beta, inner.previous)
@@ -57,35 +65,36 @@ def _step(inner: Multipliers, state: SVTState, problem: Problem) -> SVTState:
     x, search = shrink(operand, state.tau / (1 + kappa), state.search)
     after, y, slack, residual = force(x)
 
-    move, change, travel, size, pull = lax.stop_gradient(
+    move, change, travel, size, strength = lax.stop_gradient(
         (x.dense() - z.dense(), before - after, x.dense() - state.x.dense(), x.dense(), after)
     )
-    size, pull = norm(size), norm(pull)
-    rounding = 8 * eps(problem.dtype) * size
+    size, strength = norm(size), norm(strength)
+    rounding = _ROUNDING * svd_eps(problem.dtype) * size
     stride = jnp.maximum(norm(move), rounding) / scales.unit
     curvature = divide(overlap(move, change, scales), jnp.square(stride))
     accepted = curvature <= kappa + 0.5
     # What keeps x from minimising the Lagrangian. A kink drives the stiffness up without end,
     # and must not pass for rounding error.
     defect = norm(change - kappa * move) + (1 + kappa) * search.error
-    defect = jnp.maximum(defect - jnp.minimum((1 + kappa) * rounding, 1e-3 * pull), 0)
+    defect = jnp.maximum(defect - jnp.minimum((1 + kappa) * rounding, _MOST_ROUNDING * strength), 0)
     reach = jnp.sqrt(scales.mean)
     error = jnp.maximum(
-        divide(defect, jnp.maximum(pull, defect)), divide(slack, jnp.maximum(size * reach, slack))
+        divide(defect, jnp.maximum(strength, defect)),
+        divide(slack, jnp.maximum(size * reach, slack)),
     )
 
-    outer = accepted & (defect <= 0.2 * state.delta * reach * slack)
+    outer = accepted & (defect <= _INNER_TOL * state.delta * reach * slack)
     delta, y = state.delta, select(outer, y, state.y)
     if inner.adaptive:
-        slow = outer & (slack > 0.5 * inner.slack) & (delta * scales.mean < 100)
+        slow = outer & (slack > 0.5 * inner.slack) & (delta * scales.mean < _LONGEST)
         delta = jnp.where(slow, 2 * delta, delta)
         cones, y = select(outer, cones.balanced(y, x, problem, scales), (cones, y))
     # The size of the proximal step is the inverse of the stiffness.
-    signs = Signs(~accepted, ~accepted, curvature < kappa / 2, kappa)
+    test = StepTest(~accepted, ~accepted, curvature < kappa / 2, kappa)
     rule = inner.replace(
         previous=state.x,
-        age=jnp.where(accepted & (overlap(move, travel, scales) >= 0), inner.age + 1, 0),
-        stiffness=1 / _GUARD.adjust(1 / kappa, signs, 1e-12, 10.0),
+        age=next_age(inner.age, overlap(move, travel, scales), ~accepted),
+        stiffness=1 / _BACKTRACKING.adjust(1 / kappa, test, *_STEP_SIZES),
         slack=jnp.where(outer, slack, inner.slack),
     )
     new = state.replace(

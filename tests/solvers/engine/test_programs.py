@@ -180,7 +180,7 @@ def test_an_eager_gradient_works_if_jax_hides_its_values(monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("manual", "max_rank"), [(False, 20), (True, 20), (True, None)])
-def test_a_split_batch_traces_through_wide_rooms(manual, max_rank):
+def test_a_split_batch_traces_through_large_capacities(manual, max_rank):
     mesh = jax.sharding.AbstractMesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,))
     sharding = jax.NamedSharding(mesh, jax.P("batch"))
     values = jax.ShapeDtypeStruct((4, 80, 100), np.float32, sharding=sharding)
@@ -188,3 +188,15 @@ def test_a_split_batch_traces_through_wide_rooms(manual, max_rank):
     with jax.sharding.use_abstract_mesh(mesh), jax.numpy_dtype_promotion("strict"):
         fn = jax.shard_map(fn, out_specs=jax.P("batch")) if manual else fn
         assert jax.eval_shape(fn, values).shape == (4, max_rank or 80)
+
+
+@pytest.mark.parametrize("level", [1.0, np.float32(2), np.array(3.0)])
+def test_a_function_with_no_operation_pickles_without_jaxs_classes(level):
+    problem = jaxsvt.masked(DATA)
+    state = jaxsvt.asvt_init(problem, schedule=lambda step: level)
+    identity = jaxsvt.linear(lambda x: x, np.ones((2, 3)), (2, 3))
+    assert b"Jaxpr" not in (stored := pickle.dumps((state, identity)))
+    opened, operator = pickle.loads(stored)
+    assert jaxsvt.asvt_step(opened, problem).tau == level
+    assert jax.tree.structure(opened) == jax.tree.structure(state)
+    np.testing.assert_array_equal(operator.apply_dense(np.eye(2, 3)), np.eye(2, 3))

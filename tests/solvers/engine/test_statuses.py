@@ -90,7 +90,8 @@ def test_a_hair_below_zero_is_zero(call):
         (lambda p: jaxsvt.svt(p, max_steps=2.5), "`max_steps`"),
         (lambda p: jaxsvt.svt(p, grad="both"), "`grad`"),
         (lambda p: jaxsvt.svt(p, method="qr"), "`method`"),
-        (lambda p: jaxsvt.svt(p, init=TRUTH), "`init`"),
+        (lambda p: jaxsvt.svt(p, init=TRUTH.T), "`init`"),
+        (lambda p: jaxsvt.svt(p, init="warm"), "`init`"),
         (lambda p: jaxsvt.svt(TRUTH), "`problem`"),
     ],
 )
@@ -155,3 +156,8 @@ def test_progress_reports_each_step_also_for_a_batch(capsys):
     assert seen == list(range(1, int(batch.steps.max()) + 1))
     solution = jaxsvt.svt(jaxsvt.masked(TRUTH), progress=True)
     assert f"{solution.steps}/" in capsys.readouterr().err
+
+
+def test_progress_needs_no_standard_error(monkeypatch):
+    monkeypatch.setattr("sys.stderr", None)
+    assert jaxsvt.svt(jaxsvt.masked(TRUTH), progress=True).converged

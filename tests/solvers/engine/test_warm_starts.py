@@ -49,15 +49,16 @@ def test_a_fit_of_low_rank_is_not_taken_for_the_least_nuclear_norm():
 
 
 def test_an_eager_solution_seeds_a_scan_in_which_the_rank_outgrows_it():
-    problem = jaxsvt.masked(gaps(low_rank(SHAPE, 3) + low_rank(SHAPE, 80, seed=1) / 9, 0.6))
-    first = jaxsvt.solve(problem, 20.0)
+    shape = (200, 180)  # Large enough for the rank capacity to start small.
+    problem = jaxsvt.masked(gaps(low_rank(shape, 3) + low_rank(shape, 180, seed=1) / 13, 0.6))
+    first = jaxsvt.solve(problem, 30.0)
 
     def step(last, mu):
         return jaxsvt.solve(problem, mu, init=last), None
 
-    last, _ = jax.lax.scan(step, first, jnp.array([10.0, 6.0]))
+    last, _ = jax.lax.scan(step, first, jnp.array([15.0, 10.0]))
     assert last.converged and last.x.rank > len(first.x.s)
-    assert error(last, jaxsvt.solve(problem, 6.0).x.dense()) < 1e-6
+    assert error(last, jaxsvt.solve(problem, 10.0).x.dense()) < 1e-6
 
 
 @pytest.mark.parametrize("name", SOLVERS)

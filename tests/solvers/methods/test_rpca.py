@@ -171,3 +171,31 @@ def test_what_has_no_meaning_is_refused():
         jaxsvt.rpca(case("linear").problem)
     with pytest.raises(ValueError, match="`lam`"):
         jaxsvt.rpca(case("masked").problem, lam=0)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(10), pytest.param(range(10, 200), marks=pytest.mark.sweep)]
+)
+def test_the_float32_slope_in_the_price_matches_differences_on_seeded_problems(seeds):
+    """The answer has a kink wherever an outlier comes or goes, so the differences are short.
+
+    With a step of a thousandth of `lam` they cross some, and are off by up to a fifth themselves.
+    """
+
+    @jax.jit
+    def score(lam, values, c, tol=None):
+        found = jaxsvt.rpca(jaxsvt.masked(values), lam=lam, tol=tol, max_steps=30_000)
+        return (c * found.x.dense()).sum()
+
+    for seed in seeds:
+        rng, shape = np.random.default_rng(seed), (20, 15)
+        values = low_rank(shape, 2, seed + 999) + [0.03, 0.1, 0.3][seed % 3] * rng.normal(
+            size=shape
+        )
+        values += 5 * rng.normal(size=shape) * (rng.random(shape) < 0.08)
+        values[rng.random(shape) < 0.15 * (seed % 2)] = np.nan
+        lam, values, c = map(np.float32, (rng.uniform(0.18, 0.35), values, rng.normal(size=shape)))
+        up, down = (score(float(lam) + h, np.float64(values), c, 1e-11) for h in (1e-6, -1e-6))
+        with jax.enable_x64(False):
+            found = float(jax.grad(score)(lam, values, c))
+        assert found == pytest.approx(float(up - down) / 2e-6, rel=0.03, abs=0.05), seed

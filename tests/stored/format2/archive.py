@@ -25,9 +25,7 @@ class Case(NamedTuple):
 
     def open(self):
         """The object, once it has also been through a pickle of today's format."""
-        stored = pickle.loads(self.pickled)
-        # JAX 0.10.2 fails to pickle a jaxpr's constant that it has itself unpickled.
-        return stored if self.holds_jaxpr else pickle.loads(pickle.dumps(stored))
+        return pickle.loads(pickle.dumps(pickle.loads(self.pickled)))
 
 
 def save(group, cases):

@@ -5,57 +5,36 @@ as `L Rᴴ`, with `L = U √f` and `R = V √f` for the kept values `f = σ - sh
 
     Y R = L (S + shift),    Yᴴ L = R (S + shift),    S = (LᴴL + RᴴR) / 2,
 
-and are unique up to a common rotation, which `untwist` pins. Implicit differentiation of these
+and are unique up to a common rotation, which `gauge_fixing` pins. Implicit differentiation of these
 equations gives every order, and their Jacobian is diagonal in the singular basis, with no
 difference of two kept or of two dropped values in a denominator.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import column_norms, dagger, divide, eps, matmul, sqrt
-from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, sqrt, squared, unit_of
+from jaxsvt._base.implicit import implicit
+from jaxsvt._base.lapack import Svd
+from jaxsvt._base.tangents import known_as
 from jaxsvt._base.tree import conj
 
-Z = TypeVar("Z")
+X = TypeVar("X", bound="Triplets")
 Pair = tuple[Array, Array]
-Inverse = Callable[[Callable[[Any], Any], Any], Any]
 
 
-def implicit(
-    equations: Callable[[Z], Z], root: Z, solve: Inverse, transposed: Inverse | None = None
-) -> Z:
-    """Return a known root, with the derivatives that the implicit function theorem gives it.
+class Triplets(Protocol):
+    """A `LowRank`."""
 
-    `solve(jacobian, rhs)` inverts the Jacobian of `equations`, and `transposed` its transpose.
-    Leave that out if `equations` is a gradient: reverse mode then uses the Jacobian itself, which
-    spares a sparse problem the scatters that transposing its gathers would bring.
-    """
-    if transposed is None:
-        # JAX transposes without conjugating, so it is the conjugate of a Hessian that is symmetric.
-        gradient, invert = equations, solve
+    @property
+    def s(self) -> Array: ...
 
-        def equations(z: Z) -> Z:
-            return conj(gradient(z))
-
-        def solve(jacobian: Callable[[Z], Z], rhs: Z) -> Z:
-            return invert(lambda z: conj(jacobian(z)), conj(rhs))
-
-    def tangent_solve(jacobian: Callable[[Z], Z], rhs: Z) -> Z:
-        # JAX transposes a linear solve only if every leaf of `rhs` moves. If just one input is
-        # differentiated some may not, so each gets a zero that depends on all of them.
-        zero = 0 * sum(jnp.sum(leaf).real for leaf in jax.tree.leaves(rhs))
-        rhs = jax.tree.map(lambda leaf: leaf + jnp.astype(zero, leaf.dtype), rhs)
-        return lax.custom_linear_solve(jacobian, rhs, solve, transposed, transposed is None)
-
-    return lax.custom_root(equations, root, lambda _, known: known, tangent_solve)
+    def replace(self, **changes: Any) -> Self: ...
 
 
-def untwist(factors: Pair, start: Pair, weights: Array | float = 1.0) -> Pair:
+def gauge_fixing(factors: Pair, start: Pair, weights: Array | float = 1.0) -> Pair:
     """A term that is zero unless both factors have turned together, away from `start`."""
     overlap = (matmul(dagger(start[0]), factors[0]) + matmul(dagger(start[1]), factors[1])) / 2
     twist = weights * (overlap - dagger(overlap))
@@ -67,7 +46,7 @@ def mean_gram(factors: Pair) -> Array:
     return (matmul(dagger(left), left) + matmul(dagger(right), right)) / 2
 
 
-def kept_factors(y: Array, shift: Array, svd: tuple[Array, Array, Array], keep: Array) -> Pair:
+def kept_factors(y: Array, shift: Array, svd: Svd, keep: Array) -> Pair:
     """Differentiable `(L, R)`, from a constant thin SVD `(u, σ, v)` of a `y` of modest scale."""
     u, sigma, v = svd
     f = jnp.where(keep, sigma - lax.stop_gradient(shift), 0)
@@ -76,7 +55,7 @@ def kept_factors(y: Array, shift: Array, svd: tuple[Array, Array, Array], keep: 
         return a.astype(y.dtype)
 
     start = (u * cast(sqrt(f)), v * cast(sqrt(f)))
-    alike = cast(
+    same = cast(
         divide(
             keep.astype(f.dtype), jnp.where(keep[:, None], f + f[:, None], sigma - sigma[:, None])
         )
@@ -87,7 +66,7 @@ def kept_factors(y: Array, shift: Array, svd: tuple[Array, Array, Array], keep: 
     def equations(factors: Pair) -> Pair:
         left, right = (a * cast(keep) for a in factors)
         core = mean_gram((left, right)) + cast(shift) * jnp.eye(len(f), dtype=y.dtype)
-        turn_left, turn_right = untwist((left, right), start)
+        turn_left, turn_right = gauge_fixing((left, right), start)
         return (
             matmul(left, core) - matmul(y, right) + turn_left,
             matmul(right, core) - matmul(dagger(y), left) + turn_right,
@@ -95,7 +74,7 @@ def kept_factors(y: Array, shift: Array, svd: tuple[Array, Array, Array], keep: 
 
     def solve(_: Any, rhs: Pair) -> Pair:
         a, c = matmul(dagger(u), rhs[0]), matmul(dagger(v), rhs[1])
-        p, q = alike * (a + c) / 2, opposite * (a - c) / 2
+        p, q = same * (a + c) / 2, opposite * (a - c) / 2
 
         def assemble(basis: Array, inside: Array, full: Array, projected: Array) -> Array:
             if len(basis) == len(f):
@@ -110,7 +89,18 @@ def kept_factors(y: Array, shift: Array, svd: tuple[Array, Array, Array], keep: 
     return implicit(equations, start, solve, transposed)
 
 
-def carry_by_factors(x: LowRank, factors: Pair, unit: Array, digits: float = 1 / 3) -> LowRank:
+def scaled_factors(y: Array, shift: Array, known: Svd, keep: Array) -> tuple[Pair, Array]:
+    """`kept_factors` of `y / unit`, and that unit, so that no scale overflows the derivative."""
+    u, sigma, v = known
+    unit = unit_of(sigma)
+    # A shift above every singular value keeps nothing, but could overflow when scaled.
+    shift = jnp.where(keep.any(), shift, 0)
+    inverse = 1 / unit
+    scaled = y * inverse.astype(y.dtype)
+    return kept_factors(scaled, shift * inverse, (u, sigma * inverse, v), keep), unit
+
+
+def carry_by_factors(x: X, factors: Pair, unit: Array, digits: float = 1 / 3) -> X:
     """A constant `x`, with the derivatives of its factors `(u √(s/unit), v √(s/unit))`.
 
     The product of the result is `unit L Rᴴ` whatever the spectrum. Where two singular values differ
@@ -120,10 +110,9 @@ def carry_by_factors(x: LowRank, factors: Pair, unit: Array, digits: float = 1 /
     f, keep = x.s / unit, x.s > 0
     gap = f - f[:, None]
     apart = keep & keep[:, None] & (jnp.abs(gap) > eps(f.dtype) ** digits * (f + f[:, None]))
-    gram = mean_gram(factors)
-    turn = divide(gram - lax.stop_gradient(gram), jnp.where(apart, gap, 0))
-    rotation = jnp.eye(len(f), dtype=f.dtype) + turn + matmul(turn, turn) / 2
-    left, right = (matmul(a, rotation) for a in factors)
-    a, b = column_norms(left), column_norms(right)
-    moving = LowRank(divide(left, a), a * b * unit, divide(right, b))
-    return jax.tree.map(lambda old, new: old + (new - lax.stop_gradient(new)), x, moving)
+    turn = divide(mean_gram(factors), jnp.where(apart, gap, 0))
+    turn, identity = known_as(jnp.zeros_like(turn), turn), jnp.eye(len(f), dtype=turn.dtype)
+    rotation = known_as(identity, identity + turn + matmul(turn, turn) / 2)
+    left, right = (known_as(a, matmul(a, rotation)) for a in factors)
+    a, b = (sqrt(known_as(f, jnp.sum(squared(side), axis=0))) for side in (left, right))
+    return known_as(x, x.replace(u=divide(left, a), s=a * b * unit, v=divide(right, b)))
