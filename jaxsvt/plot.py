@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.memory import check_fits
-from jaxsvt._fit.completion import Completion, Fitted, contents
+from jaxsvt._fit.completion import Completion, contents
+from jaxsvt._fit.fitted import Fitted
 from jaxsvt._fit.tables.bounds import clip
 from jaxsvt._fit.tables.labels import locate
 
@@ -46,7 +47,10 @@ def gaps(
         cmap: A Matplotlib colour map. Gaps are white.
         axes: Two axes to draw on. By default, a new figure.
 
-    Example:
+    Returns:
+        The figure.
+
+    Examples:
         >>> import jaxsvt, jaxsvt.plot
         >>> fit = jaxsvt.complete([[1, 2, 3], [2, None, 6], [3, 6, 9], [4, 8, None]])
         >>> jaxsvt.plot.gaps(fit).axes[0].get_title()
@@ -102,7 +106,10 @@ def series(
         cols: Or columns, each drawn down the rows.
         axes: One axes for each line. By default, a new figure.
 
-    Example:
+    Returns:
+        The figure.
+
+    Examples:
         >>> import jaxsvt, jaxsvt.plot
         >>> fit = jaxsvt.complete([[1, 2, 3], [2, None, 6], [3, 6, 9], [4, 8, None]])
         >>> jaxsvt.plot.series(fit, cols=[1, 2]).axes[1].get_title("left")
@@ -112,7 +119,11 @@ def series(
     if (rows is None) == (cols is None):
         raise ValueError("Give either `rows` or `cols`: the lines to draw.")
     axis, keys, name = (1, cols, "cols") if rows is None else (0, rows, "rows")
-    lines = locate(keys, fitted.table.labels[axis], fitted.axes[axis].size, name).ravel()
+    table = fitted.table
+    if axis:
+        lines = table.among_numbers(locate(keys, table.all_labels, table.width, name).ravel())
+    else:
+        lines = locate(keys, table.labels[0], fitted.axes[0].size, name).ravel()
     if not 0 < len(lines) <= (_MOST_PANELS if axes is None else len(axes)):
         room = f"a figure holds 1 to {_MOST_PANELS}" if axes is None else f"`axes` has {len(axes)}"
         raise ValueError(f"`{name}` names {len(lines)} lines, but {room}.")
@@ -134,7 +145,10 @@ def spectrum(result: Any, *, ax: Axes | None = None) -> Figure:
         result: A `Completion` (its offsets are components too), a `Solution` or a `LowRank`.
         ax: The axes to draw on. By default, a new figure.
 
-    Example:
+    Returns:
+        The figure.
+
+    Examples:
         >>> import jax.numpy as jnp, jaxsvt, jaxsvt.plot
         >>> x = jaxsvt.LowRank(jnp.eye(3), jnp.array([4.0, 1.0, 0.0]), jnp.eye(3))
         >>> jaxsvt.plot.spectrum(x).axes[0].lines[0].get_ydata().tolist()
@@ -154,15 +168,19 @@ def convergence(history: Completion | ArrayLike, *, ax: Axes | None = None) -> F
 
     Args:
         history: A `Completion`, or residuals of shape `(steps,)`, as from a `lax.scan` of steps.
+            A blend shows its heaviest member, and a plain answer has one point.
         ax: The axes to draw on. By default, a new figure.
 
-    Example:
+    Returns:
+        The figure.
+
+    Examples:
         >>> import jaxsvt.plot
         >>> jaxsvt.plot.convergence([1.0, 0.1, 0.01]).axes[0].get_yscale()
         'log'
     """
     if isinstance(history, Completion):
-        errors = _one_series(contents(history).model.account.history, "`history`")
+        errors = _one_series(contents(history).model.diagnostics.history, "`history`")
         return _curve(errors, ax, "Convergence", "sweep", "error")
     return _curve(_one_series(history, "`history`"), ax, "Convergence", "step", "residual")
 
@@ -170,6 +188,8 @@ def convergence(history: Completion | ArrayLike, *, ax: Axes | None = None) -> F
 def _contents(fit: Any) -> Fitted:
     if not isinstance(fit, Completion):
         raise ValueError(f"`fit` must be the result of complete(), not {type(fit).__name__}.")
+    if not contents(fit).table.observed.shape[1]:
+        raise ValueError("Plots show the numbers of a table, and `fit` has none.")
     return contents(fit)
 
 
@@ -184,9 +204,6 @@ def _draw_line(ax: Axes, fitted: Fitted, axis: int, line: int) -> None:
     at = (steps, np.array(line)) if axis else (np.array(line), steps)
     filled = np.where(np.isnan(given), fitted.mean(*at), given)
     margin = np.where(np.isnan(given), 1.645 * fitted.std(*at), 0)
-    logs = fitted.inspector and fitted.inspector.logs
-    amounts = logs.chosen[fitted.axes[1].inward(at[1])] & np.isnan(given) if logs else False
-    low = np.where(amounts, np.maximum(filled - margin, 0), filled - margin)
 
     x: Any = across.to_timestamp() if hasattr(across, "to_timestamp") else across
     if x is None or x.dtype.kind not in "iufM":

@@ -7,29 +7,61 @@ from typing import Any, Self
 import numpy as np
 
 from jaxsvt._fit import complete
+from jaxsvt._fit.completion import Unknown, contents
+from jaxsvt._fit.tables.arrays import as_array
 from jaxsvt._fit.tables.bounds import read_bounds
+from jaxsvt._fit.tables.checks import check_switch
+from jaxsvt._fit.tables.containers import is_plain, read
+from jaxsvt._fit.tables.mixed import Wishes
+from jaxsvt._fit.tables.table import Table
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.impute import MissingIndicator
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "jaxsvt.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn"
     ) from error
 
 __all__ = ["LowRankImputer"]
+_FLOATS = [np.float64, np.float32]
 
 
 def _readable(X: Any) -> Any:
-    """scikit-learn would drop a mask, and the labels of a DataArray."""
+    """scikit-learn would drop a mask and the labels of a DataArray, and fail on `pd.NA`."""
     if isinstance(X, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(X), np.nan, X.data)
+    if isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 2:
+        return as_array(X, "X")
     xarray = sys.modules.get("xarray")
     return X.to_pandas() if xarray and isinstance(X, xarray.DataArray) and X.ndim == 2 else X
 
 
+def _gaps(table: Table) -> np.ndarray:
+    """NaN in the cells that get filled, whatever marked them in the input, and zero elsewhere."""
+    found = np.zeros((table.observed.shape[0], table.width))
+    found[:, table.mixed.numbers if table.mixed else slice(None)] = 0 * table.observed.dense()
+    for position, codes in table.mixed.codes.items() if table.mixed else ():
+        found[codes == -1, position] = np.nan
+    return found
+
+
+def _appended(filled: Any, marks: np.ndarray, names: np.ndarray) -> Any:
+    if isinstance(filled, np.ndarray):
+        return np.hstack([filled, marks])
+    columns = dict(zip(names, 1.0 * marks.T, strict=True))
+    if hasattr(filled, "iloc"):
+        return filled.assign(**columns)
+    import narwhals.stable.v2 as nw
+
+    frame = nw.from_native(filled, eager_only=True)
+    added = (nw.new_series(*pair, backend=frame.implementation) for pair in columns.items())
+    return frame.with_columns(added).to_native()
+
+
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fill NaN from a low-rank model of the training table.
+    """Fill gaps from a model of the training table, which may have text, categories and dates.
 
     `fit` learns the model, and `transform` fills each row from that row's own known values.
     Every column is kept, also one that was empty in training. Sparse input is refused, because
@@ -40,13 +72,20 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         mu: Use the plain nuclear-norm fit with this penalty.
         bounds: `(low, high)`: keep the filled values in this range. Each is None, a number, or one
             for each feature. Or a dict of such pairs, by the features' names or positions.
+        screen: Whether to look for gross errors and discount them.
+        categorical: Columns to fill with their own levels, as text and category columns are.
+        skip: Columns that pass through untouched and inform nothing.
+        add_indicator: Whether to append a column for each feature that had gaps in `fit`, with a
+            one where it was filled.
 
     Attributes:
-        completion_: The `jaxsvt.Completion` of the training table, addressed by position.
+        completion_: The `jaxsvt.Completion` of the training table. One of plain numbers is
+            addressed by position.
+        indicator_: The `MissingIndicator`, or None without `add_indicator`.
         n_features_in_: The number of columns seen in `fit`.
         feature_names_in_: Their names, if they were all strings.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxsvt.sklearn import LowRankImputer
         >>> train = np.outer(np.arange(1.0, 21.0), [1.0, 2.0, 3.0, 4.0])
@@ -60,37 +99,86 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rank: int | None = None,
         mu: float | None = None,
         bounds: tuple[Any, Any] | Mapping[Any, tuple[float | None, float | None]] | None = None,
+        screen: bool = True,
+        categorical: Any = None,
+        skip: Any = None,
+        add_indicator: bool = False,
     ) -> None:
         self.rank = rank
         self.mu = mu
         self.bounds = bounds
+        self.screen = screen
+        self.categorical = categorical
+        self.skip = skip
+        self.add_indicator = add_indicator
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model from `X`, of shape `(samples, features)`. `y` is ignored."""
-        table = self._validate(X := _readable(X), reset=True)
-        # scikit-learn keeps names only if they are strings.
-        labels = X.columns if hasattr(X, "iloc") else getattr(self, "feature_names_in_", None)
-        bounds = read_bounds(self.bounds, labels, table.shape[1])
+        X, bounds = _readable(X), self.bounds
+        indicate = check_switch(self.add_indicator, "add_indicator")
+        plain = is_plain(X, "X")
+        self._by_column = not plain or Wishes(self.categorical, self.skip).stated
+        table = self._validate(X, reset=True)
+        if not self._by_column:
+            # scikit-learn keeps names only if they are strings.
+            labels = X.columns if hasattr(X, "iloc") else getattr(self, "feature_names_in_", None)
+            bounds = read_bounds(bounds, labels, table.shape[1])
         self.completion_ = complete(
-            table, rank=self.rank, mu=self.mu, bounds=bounds, progress=False
+            table,
+            rank=self.rank,
+            mu=self.mu,
+            bounds=bounds,
+            progress=False,
+            screen=self.screen,
+            categorical=self.categorical,
+            skip=self.skip,
         )
+        fitted = contents(self.completion_).table
+        self._floats = plain or fitted.observed.shape[1] == fitted.width
+        self.indicator_ = None
+        if indicate:
+            indicator = MissingIndicator(error_on_new=False).set_output(transform="default")
+            self.indicator_ = indicator.fit(_gaps(fitted))
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
-        """A copy of `X`, of shape `(samples, features)`, with its gaps filled."""
-        check_is_fitted(self)
-        table = self._validate(_readable(X), reset=False)
-        return self.completion_.transform(table) if np.isnan(table).any() else table
+    def transform(self, X: Any, *, unknown: Unknown = "error") -> Any:
+        """A copy of `X` with its gaps filled, and then the indicators.
 
-    def _validate(self, X: Any, reset: bool) -> np.ndarray:
+        It is an array of floats if `fit` saw only numbers, and else the container of `X`. A level
+        that `fit` did not see is kept, with a warning unless `unknown` is "average".
+        """
+        check_is_fitted(self)
+        filled = table = self._validate(_readable(X), reset=False)
+        if self._by_column or unknown != "error" or np.isnan(table).any():
+            filled = self.completion_.transform(table, unknown=unknown)
+        if self._floats and self._by_column:
+            filled = check_array(filled, dtype=_FLOATS, ensure_all_finite="allow-nan")
+        if self.indicator_ is None:
+            return filled
+        marks = self.indicator_.transform(_gaps(read(table, "X", contents(self.completion_).table)))
+        return _appended(filled, marks, self.get_feature_names_out()[self.n_features_in_ :])
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Those of the input, and then those of the indicators."""
+        names = super().get_feature_names_out(input_features)
+        if self.indicator_ is None:
+            return names
+        return np.concatenate([names, self.indicator_.get_feature_names_out(names)])
+
+    def _validate(self, X: Any, reset: bool) -> Any:
+        if self._by_column and hasattr(X, "columns"):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        if self._by_column and not is_plain(X, "X"):
+            return validate_data(self, as_array(X, "X"), reset=reset, skip_check_array=True)
         return validate_data(
-            self,
-            X,
-            reset=reset,
-            dtype=[np.float64, np.float32],
-            ensure_all_finite="allow-nan",
-            copy=not reset,
+            self, X, reset=reset, dtype=_FLOATS, ensure_all_finite="allow-nan", copy=not reset
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What one that was pickled before it had these options did.
+        options = dict(screen=True, categorical=None, skip=None, add_indicator=False)
+        fitted = dict(indicator_=None, _by_column=False, _floats=True)
+        super().__setstate__(options | (fitted if "completion_" in state else {}) | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

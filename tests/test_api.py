@@ -19,7 +19,8 @@ HERE = Path(__file__).parent
 MODULES = (jaxsvt, jaxsvt.terms, jaxsvt.penalties, jaxsvt.maps, jaxsvt.plot, jaxsvt.sklearn)
 # What a problem offers to solvers alone. It is not in the manual, and may change.
 INTERNAL = """
-align apply_dense coverage fewest is_complex is_whole lift lower real_dtype scales storage triplets
+align apply_dense fewest is_complex is_whole lift lower real_dtype relative_residual sampling_rates
+repadded scales shaped_like storage triplets
 """.split()
 
 
@@ -67,13 +68,19 @@ def test_the_public_names_and_signatures_are_the_pinned_ones():
     assert set(surface()) == set((HERE / "api.txt").read_text().splitlines())
 
 
-def test_every_public_name_has_a_docstring_and_is_in_the_manual():
-    page = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+def test_every_public_name_has_its_arguments_result_and_example_in_the_reference():
+    page = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
     for name, thing in public():
-        word = name.rsplit(".", 1)[1]
+        module, word = name.rsplit(".", 1)
         # A class without one inherits its base's, or gets its signature from `dataclass`.
         assert thing.__doc__ and not thing.__doc__.startswith(f"{word}("), name
-        assert re.search(rf"^\|.*`(\w+\.)*{word}[`(]", page, re.MULTILINE), name
+        assert f"::: {module}" in page, name
+        assert inspect.ismodule(thing) or ">>> " in thing.__doc__, name
+        if inspect.isfunction(thing):
+            assert "Returns:" in thing.__doc__, name
+            refers = re.search(r"are\s+those\s+of\s+`", thing.__doc__)
+            own = inspect.signature(thing).parameters
+            assert refers or all(f" {argument}: " in thing.__doc__ for argument in own), name
 
 
 def test_importing_and_solving_need_no_extra_and_change_no_setting():

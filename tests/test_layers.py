@@ -8,10 +8,12 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "jaxsvt"
 # A module may import from its own layer and from those before it.
 LAYERS = """
-_base _problems _threshold _prox _terms terms penalties maps
+_native _base _problems _threshold _prox _terms terms penalties maps
 _solvers.engine _solvers.constraints _solvers.derivatives _solvers.steps
 _solvers.splitting _solvers.methods
-_fit.tables _fit.models _fit.choice _fit.screening _fit.entries _fit.completion _fit.complete _fit
+_fit.tables _fit.tools _fit.models _fit.learners _fit.selection _fit.rules _fit.outliers
+_fit.categories _fit.draws _fit.arrange _fit.context _fit.concerns _fit.progress _fit.whole
+_fit.fitted _fit.new_rows _fit.summary _fit.completion _fit.complete _fit
 _migrations __init__ plot sklearn __main__
 """.split()
 SOURCES = {

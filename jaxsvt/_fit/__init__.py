@@ -1,4 +1,4 @@
-"""`complete`: a table is read (`tables`), fitted (`models`), judged (`choice`) and given back."""
+"""`complete`. `complete.py` tells the way of a table through the folders."""
 
 from jaxsvt._fit.complete import complete
 from jaxsvt._fit.completion import Completion

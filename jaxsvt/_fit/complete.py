@@ -1,41 +1,49 @@
-"""The one call that fills a table."""
+"""The one call that fills a table, and the one way that a table goes."""
 
-import itertools
-import sys
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsvt._base.progress import Bar
-from jaxsvt._fit.choice.scatter import scatter
-from jaxsvt._fit.completion import Completion, Fitted
-from jaxsvt._fit.entries import fit_entries
+from jaxsvt._fit.arrange import arrange, ordered
+from jaxsvt._fit.categories.columns import Categories
+from jaxsvt._fit.completion import Completion
+from jaxsvt._fit.concerns import concerns
+from jaxsvt._fit.context import Context
+from jaxsvt._fit.draws.errors import tested
+from jaxsvt._fit.fitted import Fitted
+from jaxsvt._fit.learners import catalogue
+from jaxsvt._fit.learners.base import NOTHING, Report, Task
+from jaxsvt._fit.learners.measurements import fit_linear
 from jaxsvt._fit.models.base import Model
-from jaxsvt._fit.models.contest import Report
-from jaxsvt._fit.models.layout import Layout
-from jaxsvt._fit.models.measurements import fit_linear
-from jaxsvt._fit.models.settings import own_settings
-from jaxsvt._fit.screening.discounts import outlier_concerns
-from jaxsvt._fit.tables.bounds import read_bounds
-from jaxsvt._fit.tables.checks import check_mu, check_rank
-from jaxsvt._fit.tables.compact import Axis, squeeze
-from jaxsvt._fit.tables.containers import is_linear, read
-from jaxsvt._fit.tables.labels import sorted_places
-from jaxsvt._fit.tables.mirror import implied, is_symmetric, triangle_concerns
-from jaxsvt._fit.tables.observed import Observed
-from jaxsvt._fit.tables.survey import concerns, survey
-from jaxsvt._problems import Problem
-
-# Seconds before a run counts as long.
-_PATIENCE = 2.0
-_UNLIKE = (
-    "The error could not be checked: no known entries are placed like the gaps, so the gaps "
-    "could not be imitated, and `.error` and `.std` may be far too small."
+from jaxsvt._fit.models.none import no_numbers
+from jaxsvt._fit.outliers.screen import Outcome
+from jaxsvt._fit.progress import reporter
+from jaxsvt._fit.rules.projection import NO_RULES, find_rules
+from jaxsvt._fit.selection.calibration import calibrate, unchecked
+from jaxsvt._fit.selection.choice import choose
+from jaxsvt._fit.selection.empty import with_empty_samples
+from jaxsvt._fit.selection.guard import guarded
+from jaxsvt._fit.selection.scatter import scatter
+from jaxsvt._fit.selection.validation import (
+    first_round,
+    on_symmetric_scale,
+    other_rounds,
+    with_variants,
 )
+from jaxsvt._fit.tables.bounds import Bounds, bounds_concerns, bounds_of
+from jaxsvt._fit.tables.checks import check_mu, check_rank, check_switch
+from jaxsvt._fit.tables.compact import Axis
+from jaxsvt._fit.tables.containers import is_linear, read
+from jaxsvt._fit.tables.mixed import Wishes
+from jaxsvt._fit.tables.observed import Observed
+from jaxsvt._fit.tables.table import Table
+from jaxsvt._fit.tools.layout import Layout
+from jaxsvt._fit.tools.settings import own_settings
+from jaxsvt._fit.whole import exact_fit, screened_fit
 
 
 def complete(
@@ -45,25 +53,31 @@ def complete(
     mu: float | None = None,
     bounds: tuple[Any, Any] | Mapping[Any, tuple[float | None, float | None]] | None = None,
     progress: bool | None = None,
+    screen: bool = True,
+    categorical: Any = None,
+    skip: Any = None,
 ) -> Completion:
     """Fill the gaps of a table from a low-rank model that tunes itself.
 
     Its models are tested on known entries that are hidden in the shape of the real gaps, and the
-    best are blended. Gross errors are left out, and skewed amounts are fitted as logarithms if
-    that predicts better. The same input gives the same answer. It runs eagerly: under `jit`, `vmap`
-    or `grad`, use `solve`.
+    best are blended. Gross errors are left out, and the fill keeps to the signs, sums and other
+    rules that every known entry obeys. The same input gives the same answer. It runs eagerly: under
+    `jit`, `vmap` or `grad`, use `solve`.
 
     Args:
-        data: An `(m, n)` table of real numbers, which is never changed. One of: a NumPy or JAX
-            array, nested lists, a pandas or polars DataFrame, an Arrow table or an xarray
-            DataArray, with NaN or null in the gaps; a masked array; a Series with a two-level
-            index; a SciPy sparse matrix, whose stored entries are the observed ones, zeros too;
-            a problem from `masked`, `entries` or `linear`.
+        data: A table, which is never changed. One of: a NumPy or JAX array, nested lists, a pandas
+            or polars DataFrame or Series, an Arrow table or an xarray DataArray, with NaN or null
+            in the gaps; a masked array; a Series with a two-level index; a SciPy sparse matrix,
+            whose stored entries are the observed ones, zeros too; a problem from `masked`,
+            `entries` or `linear`. A frame may have text, category and date columns.
         rank: The rank, if it is known.
         mu: Fit `min mu‖X‖_* + ½‖A(X) − b‖²`, the plain nuclear-norm model, instead.
         bounds: `(low, high)`: keep predictions in this range. Each is None, a number, or one
             for each column. Or a dict of such pairs, by column.
-        progress: Whether to draw a progress bar. By default, on long runs at a terminal.
+        progress: Whether to draw a progress bar. By default, after two seconds at a terminal.
+        screen: Whether to look for gross errors and discount them, here and in `.transform`.
+        categorical: Columns to fill with their own levels, as text and category columns are.
+        skip: Columns that come back untouched and inform nothing, as names and identifiers do.
 
     Returns:
         A `Completion`.
@@ -73,93 +87,127 @@ def complete(
 
     Warns:
         UserWarning: Once, if there are gross errors, rows or columns are empty, the pattern is
-            disconnected or one triangle, the entries are too few for the rank, or the error
+            disconnected or one triangle, the entries are too few for the rank or all equal,
+            a column looks like angles, keeps its gaps or lies outside `bounds`, or the error
             cannot be checked.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsvt
         >>> table = np.outer(np.arange(1.0, 11.0), np.arange(1.0, 9.0))
         >>> table[3, 4] = np.nan
         >>> jaxsvt.complete(table).filled[3].round(1)
         array([ 4.,  8., 12., 16., 20., 24., 28., 32.])
     """
-    mu = None if mu is None else check_mu(mu)
-    table = read(data, "data")
-    m, n = table.observed.shape
-    limits = read_bounds(bounds, table.labels[1], n)
+    mu, screen = None if mu is None else check_mu(mu), check_switch(screen, "screen")
+    table = read(data, "data", wishes=Wishes(categorical, skip))
+    (m, n), limits = table.observed.shape, bounds_of(bounds, table)
     rank = None if rank is None else check_rank(rank, (m, n))
-    dtype = jax.dtypes.canonicalize_dtype(table.observed.values.dtype)
 
-    if not len(table.observed.values):
-        if not is_linear(data):
-            nothing = f"Nothing is observed: every entry of `data`, {m} x {n}, is missing."
-            raise ValueError(" ".join([nothing, *table.remarks]))
-        with own_settings(keep_mesh=True), _reporter(progress) as report:
-            model = _fit_measurements(data, rank, mu, report)
-        return Completion(Fitted(table, model, (Axis(m), Axis(n)), limits, dtype))
+    # The numbers, given the categories and the times.
+    with own_settings(keep_mesh=is_linear(data)), reporter(progress) as report:
+        if len(table.observed.values):
+            fitted, found = _fit_numbers(table, limits, rank, mu, screen, report)
+        else:
+            model = _without_entries(data, table, rank, mu, report)
+            fitted, found = Fitted(table, model, (Axis(m), Axis(n)), limits, _dtype(table)), []
 
-    known, copies = table.observed, None
-    if mu is None and is_symmetric(known, table.labels):
-        copies = implied(known)
-        known = known.joined(copies)
-    graph = survey(known)
-    axes = Axis.of(m, graph.used[0]), Axis.of(n, graph.used[1])
-    if copies is None:
-        axes = _in_order(known, table.labels, axes, 0), _in_order(known, table.labels, axes, 1)
-    given = squeeze(known, *axes)
-    with own_settings(keep_mesh=False), _reporter(progress) as report:
-        fit = fit_entries(
-            given, copies and squeeze(copies, *axes), rank and min(rank, *given.shape), mu, report
-        )
-    outliers = fit.outliers[fit.outliers < len(table.observed.values)]
-    found = outlier_concerns(known.subset(outliers), table.labels, " `.outliers` lists them.")
-    found += concerns(graph, table.labels, rank or fit.model.rank, rank is None)
-    found += [] if fit.alike else [_UNLIKE]
-    if found := [*found, *triangle_concerns(known, table.labels), *table.remarks]:
+    # The categories, given all that is known.
+    if table.mixed and table.mixed.codes:
+        sound = table.observed.without(fitted.outliers) if len(fitted.outliers) else table.observed
+        fitted = fitted.replace(categories=Categories.of(table.replace(observed=sound)))
+    if found := [*found, *bounds_concerns(limits, table), *table.remarks]:
         warnings.warn(" ".join(found), UserWarning, stacklevel=2)
-    return Completion(Fitted(table, fit.model, axes, limits, dtype, outliers, fit.inspector))
+    return Completion(fitted)
 
 
-def _in_order(data: Observed, labels: tuple[Any, Any], axes: tuple[Axis, Axis], axis: int) -> Axis:
-    """Sort an axis by its labels: if they are dates, or if that makes neighbours more alike."""
-    found = sorted_places(labels[axis]) if axes[axis].plain else None
-    if found is None:
-        return axes[axis]
-    moved = axes[axis].replace(places=found[0])
-    if found[1]:
-        return moved
-    pairs = axes, ((axes[0], moved) if axis else (moved, axes[1]))
-    before, after = (Layout(squeeze(data, *pair)).orders[axis] for pair in pairs)
-    return moved if after and after.strength > (before.strength if before else 0) else axes[axis]
+def _dtype(table: Table) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(table.observed.values.dtype)
 
 
-def _fit_measurements(
-    problem: Problem, rank: int | None, mu: float | None, report: Report
+def _has_empty_lines(data: Observed) -> bool:
+    return not (data.counts(0).all() and data.counts(1).all())
+
+
+def _without_entries(
+    data: Any, table: Table, rank: int | None, mu: float | None, report: Report
 ) -> Model:
-    b = np.asarray(problem.b, float).ravel()
-    column = Observed(np.arange(len(b)), np.zeros(len(b), int), b, (len(b), 1))
-    return fit_linear(problem, scatter(column), rank, mu, report)
+    """The model of general measurements, or of a table whose only columns are categories."""
+    if is_linear(data):
+        b = np.asarray(data.b, float).ravel()
+        held = scatter(Observed(np.arange(len(b)), np.zeros(len(b), int), b, (len(b), 1)))
+        return fit_linear(data, held, rank, mu, report)
+    m, n = table.observed.shape
+    if table.mixed and table.mixed.codes and not n:
+        return no_numbers(m)
+    nothing = f"Nothing is observed: every number of `data`, {m} x {table.width}, is missing."
+    if not n:
+        nothing = "`data` has nothing to fill: no column is taken for numbers or for a category."
+    raise ValueError(" ".join([nothing, *table.remarks]))
 
 
-@contextmanager
-def _reporter(progress: bool | None) -> Iterator[Report]:
-    """The callback that draws the bar, if there is to be one."""
-    # A windowed program has no standard error at all.
-    at_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
-    if not (at_terminal if progress is None else progress):
-        yield lambda step, most, error: None
-        return
-    done = itertools.count(1)
-    last: list[tuple[int, int, float]] = []
+def _fit_numbers(
+    table: Table, limits: Bounds, rank: int | None, mu: float | None, screen: bool, report: Report
+) -> tuple[Fitted, list[str]]:
+    """Also what the user should be told."""
+    arranged, free = (
+        arrange(table, may_mirror=mu is None and not (table.mixed or table.cube)),
+        mu is None,
+    )
+    most = rank and min(rank, *arranged.layout.data.shape)
+    provable = free and not (table.cube and _has_empty_lines(table.observed))
+    if (fit := exact_fit(arranged, most, screen) if provable else None) is None:
+        arranged = ordered(arranged, table.timelines, screen and free)
+        context = Context.of(table, arranged.axes)
+        fit_to = partial(_fit_entries, context=context, rank=most, mu=mu, report=report)
+        fit = (
+            screened_fit(arranged, fit_to, most, screen, report)
+            if free
+            else fit_to(arranged.layout)
+        )
+    axes = arranged.axes
+    fitted = Fitted(table, fit.model, axes, limits, _dtype(table), fit.outliers, fit.detector)
+    return fitted, concerns(table, arranged, fit, rank)
 
-    def report(step: int, most: int, error: float) -> None:
-        # One count runs through all the trials.
-        total = next(done)
-        bar.update(total, total - step + most, error)
-        last[:] = [(total, total, error)]
 
-    with closing(Bar("complete", _PATIENCE if progress is None else 0.0)) as bar:
-        yield report
-        # Most fits settle early, and a bar left part full would read as a failure.
-        if last:
-            bar.update(*last[0])
+def _fit_entries(
+    layout: Layout, context: Context, rank: int | None, mu: float | None, report: Report
+) -> Outcome:
+    data, free = layout.data, rank is None and mu is None
+
+    # Plan the hold-out.
+    holdout = context.hold_out(layout)
+    task = Task(layout, report, holdout.shallow)
+    if not holdout.folds:
+        model = catalogue.untested(task, rank, mu).fit(NOTHING)
+        rules = find_rules(layout, model, None) if mu is None else NO_RULES
+        model = unchecked(rules.impose(model, data), data)
+        return Outcome(model, model, typical=model.diagnostics.error)
+
+    # Fit the candidates.
+    candidates = first_round(task, holdout, catalogue.learners(task, rank, mu))
+    candidates = with_variants(task, holdout, candidates, logs=free)
+    candidates = context.enter(task, holdout, candidates) if free else candidates
+    finalists = other_rounds(task, holdout, candidates)
+
+    # Choose and blend.
+    choice = choose(task, holdout, finalists, mix=free)
+    model = guarded(choice.fitted(), candidates, choice, layout)
+
+    # Apply the rules that the data obey.
+    rules = find_rules(layout, model, holdout.gaps) if mu is None else NO_RULES
+    model = rules.impose(model, data)
+
+    # Calibrate, on the same blend of each fold under the same rules.
+    errors, std = choice.tested(data, rules.stages())
+    model, tail = calibrate(model, errors, std, holdout, choice.held)
+    typical = model.diagnostics.error if holdout.scattered else 1.5 * np.median(np.abs(errors))
+    if not context.informs(choice):
+        model = with_empty_samples(model, layout, context.shape)
+    elif _has_empty_lines(data):
+        typical = np.inf  # An exact fit would know nothing of those, so none is looked for.
+
+    # Keep what draws and new rows will need.
+    apart = context.for_new_rows(task, holdout, candidates)
+    model = tested(model, rules, errors, std, choice, layout)
+    model = model.replace(apart=apart and rules.impose(apart, data))
+    return Outcome(model, on_symmetric_scale(candidates) or model, tail, float(typical))

@@ -1,70 +1,30 @@
 """The result of `complete`: the fitted model, addressed in the user's own terms."""
 
-import dataclasses
 import warnings
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
+from jaxsvt._base.checks import check_count
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.memory import check_fits
 from jaxsvt._base.stored import Fields, Stored
-from jaxsvt._fit.models.average import average
-from jaxsvt._fit.models.base import Model
-from jaxsvt._fit.models.sample import Part
+from jaxsvt._fit.fitted import Fitted
 from jaxsvt._fit.models.spectrum import spectrum, svd_of
-from jaxsvt._fit.screening.discounts import Inspector, outlier_concerns
-from jaxsvt._fit.tables.bounds import Bounds, clip
-from jaxsvt._fit.tables.compact import Axis, squeeze
-from jaxsvt._fit.tables.containers import is_linear, read
-from jaxsvt._fit.tables.labels import locate, same_labels
-from jaxsvt._fit.tables.observed import Observed
-from jaxsvt._fit.tables.record import Record
-from jaxsvt._fit.tables.table import Table
+from jaxsvt._fit.new_rows import fill_new_rows
+from jaxsvt._fit.summary import summary
+from jaxsvt._fit.tables.labels import describe, labelled, locate
 
 Unknown = Literal["error", "average"]
-
-
-class Fitted(Record):
-    """A table with its model, asked by the table's positions. One past the end is a new line."""
-
-    table: Table
-    model: Model
-    axes: tuple[Axis, Axis]  # From the table's lines to the model's.
-    bounds: Bounds
-    dtype: np.dtype  # That of `x`, where JAX allows it.
-    # The table's entries that the model did not see, the worst first.
-    outliers: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
-    inspector: Inspector | None = None
-
-    def mean(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return clip(self._query(0, rows, cols), self.bounds, cols)
-
-    def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return self._query(1, rows, cols)
-
-    def _query(self, moment: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        i, j = np.broadcast_arrays(
-            *(
-                np.where(index < axis.size, axis.inward(np.minimum(index, axis.size - 1)), -1)
-                for index, axis in zip((rows, cols), self.axes, strict=True)
-            )
-        )
-        found, new = np.zeros(i.shape), (i < 0) | (j < 0)
-        if not new.all():
-            found[~new] = (self.model.mean, self.model.std)[moment](i[~new], j[~new])
-        if new.any():
-            data = squeeze(self.table.observed.without(self.outliers), *self.axes)
-            found[new] = average(self.model, data, i[new], j[new])[moment]
-        return found
 
 
 class Completion(Stored):
     """A fitted `(m, n)` table. Made by `complete`. It pickles, with the observed entries.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsvt
         >>> table = np.outer(np.arange(1.0, 11.0), np.arange(1.0, 9.0))
         >>> table[3, 4] = np.nan
@@ -87,17 +47,25 @@ class Completion(Stored):
         It is built when first asked for, and refused if it is too large for memory. Sparse input
         gives a NumPy array, a problem a JAX array, and a Series all m n pairs of its labels.
         """
-        down, across = self._fitted.axes
-        check_fits((down.size, across.size), 8, "Ask `.predict(rows, cols)` for what you need.")
-        dense = across.outward(down.outward(self._fitted.model.dense(), 0), 1)
-        return self._fitted.table.fill(clip(dense, self._fitted.bounds, slice(across.size)))
+        fitted = self._fitted
+        codes = fitted.categories.best if fitted.categories else None
+        return fitted.table.fill(fitted.fill(fitted.model.dense), codes)
 
     @cached_property
     def x(self) -> LowRank:
-        """The whole `(m, n)` model, offsets included. `bounds` do not apply to it."""
+        """The whole model of the numbers, offsets included. `bounds` and rules do not apply.
+
+        It has JAX's precision: for data far from zero in 32-bit mode, use `predict`. A model of
+        logarithms has full rank. A symmetric table of over 4,096 rows has fitted values at the
+        entries that were copied from their mirror images.
+        """
         down, across = self._fitted.axes
+        if not across.size:
+            raise ValueError("`.x` is the model of the numbers, and this table has none.")
         u, s, v = spectrum(self._fitted.model)
-        if not (down.plain and across.plain):
+        if down.used is None and across.used is None:
+            u, v = down.outward(u, 0), across.outward(v, 0)
+        else:
             # Orthonormalising holds several copies of the factors.
             check_fits((down.size + across.size, len(s)), 32, "Use `.predict(rows, cols)` instead.")
             u, s, v = svd_of(down.outward(u * s, 0), across.outward(v, 0))
@@ -106,111 +74,163 @@ class Completion(Stored):
 
     @property
     def rank(self) -> int:
-        """The number of components fitted. Offsets can make `x.rank` higher."""
+        """The number of components, of a blend's heaviest member. `x.rank` can be higher."""
         return int(self._fitted.model.rank)
 
     @property
     def converged(self) -> bool:
         """Whether the fit settled before it ran out of sweeps."""
-        return bool(self._fitted.model.account.converged)
+        return bool(self._fitted.model.diagnostics.converged)
 
     @property
     def error(self) -> float:
-        """An estimate of the root-mean-square error on unseen entries, in the data's units."""
-        return float(self._fitted.model.account.error)
+        """An estimate of the root-mean-square error on the gaps, in the data's units.
+
+        The repr calls it "unchecked" if no entries like the gaps could be held out. It leaves out
+        empty variables, and the empty rows of a table with under 1% known.
+        """
+        return float(self._fitted.model.diagnostics.error)
+
+    @cached_property
+    def errors(self) -> Any:
+        """The error in the gaps of each column, in its own units: a Series for pandas and xarray,
+        a dict for polars and Arrow, and else an array.
+
+        For numbers it is the root mean square, and for a category the share expected to be wrong.
+        It is zero for a column with no gap, and NaN for one whose gaps are left open.
+        """
+        table, found = self._fitted.table, self._fitted.errors()
+        return table.cube.by_column(found) if table.cube else labelled(found, table.all_labels)
+
+    def draws(self, count: int, seed: int = 0) -> Iterator[Any]:
+        """Whole tables like `.filled`, with their gaps drawn at random, for multiple imputation.
+
+        The gaps of a table are drawn jointly, with the uncertainty of the parameters, and obey the
+        same bounds and rules as the fill. Analyse each, and pool the results by Rubin's rules.
+
+        Args:
+            count: How many. They are made one at a time, as they are asked for.
+            seed: The same seed gives the same tables, and a larger `count` adds to them.
+
+        Examples:
+            >>> import numpy as np, jaxsvt
+            >>> table = np.random.default_rng(0).normal(size=(50, 3))
+            >>> table[:10, 0] = np.nan
+            >>> means = [drawn[:, 0].mean() for drawn in jaxsvt.complete(table).draws(20)]
+            >>> bool(0.03 < np.std(means) < 0.15)
+            True
+        """
+        count, seed = check_count(count, "count", 0), check_count(seed, "seed", 0)
+        draw = self._fitted.drawer
+        return (draw(np.random.default_rng([seed, k])) for k in range(count))
+
+    def probabilities(self, column: Any) -> Any:
+        """Rows by the levels of a category. Each row sums to one, and a known level has it all.
+
+        It is a frame of the input's kind with the levels as its columns. For an array it is an
+        array, with the levels in sorted order.
+        """
+        table, categories = self._fitted.table, self._fitted.categories
+        position = locate(column, table.all_labels, table.width, "column")
+        if position.ndim:
+            raise ValueError(f"`column` must name one column, but it is {column!r}.")
+        if not (table.mixed and categories and int(position) in table.mixed.codes):
+            raise ValueError(
+                f"Column {describe(table.all_labels, position)} is not a category. "
+                "Name it in `categorical` to make it one."
+            )
+        levels = table.mixed.columns[position].levels
+        check_fits((table.observed.shape[0], len(levels)), 24, "Merge the rare levels.")
+        found = categories.probabilities(int(position), len(levels))
+        return table.mixed.frame.by_level(found, levels)
 
     @property
-    def outliers(self) -> tuple[Any, Any]:
+    def outliers(self) -> tuple[Any, ...]:
         """`(rows, cols)` of the observed entries that were taken for gross errors, the worst first.
 
         They are labels if the input had labels. `.filled` keeps these entries as they were given,
-        and `.predict(*outliers)` tells what the model expects there.
+        and `.predict(*outliers)` tells what the model expects there. An array with more axes
+        has an index for each.
         """
         table = self._fitted.table
-        wild = table.observed.subset(self._fitted.outliers)
-        pairs = zip((wild.rows, wild.cols), table.labels, strict=True)
+        gross = table.observed.subset(self._fitted.outliers)
+        if table.cube:
+            return table.cube.keys(gross.rows, gross.cols)
+        pairs = zip((gross.rows, gross.cols), table.labels, strict=True)
         rows, cols = (index if labels is None else labels[index] for index, labels in pairs)
         return rows, cols
 
-    def predict(self, rows: Any, cols: Any, *, unknown: Unknown = "error") -> np.ndarray:
+    def predict(self, rows: Any, cols: Any, *more: Any, unknown: Unknown = "error") -> np.ndarray:
         """The model's estimates at `(rows[i], cols[i])`. No m x n array is formed.
 
-        At an observed entry this is the estimate with the noise removed, not the observation.
+        At an observed entry a factor model removes the noise, and others give about the entry.
 
         Args:
             rows: Labels if the input had labels, else positions from 0.
             cols: Likewise. The two broadcast against each other.
+            more: For an array with more than two axes, likewise along each further one.
             unknown: What a label that the table lacks, or a position past its end, gives:
                 an "error", or the "average" row or column.
 
         Returns:
-            float64, in the broadcast shape.
+            float64, in the broadcast shape. If a category is among the columns, objects: its
+            known level, or else the likeliest.
         """
-        return self._fitted.mean(*self._locate(rows, cols, unknown))[()]
+        i, j = self._locate(rows, (cols, *more), unknown)
+        mixed, categories = self._fitted.table.mixed, self._fitted.categories
+        if not (mixed and categories and np.isin(j, list(mixed.codes)).any()):
+            return self._fitted.mean(i, self._fitted.table.among_numbers(j))[()]
+        i, j = np.broadcast_arrays(i, j)
+        found, numbers = np.empty(i.shape, object), ~np.isin(j, list(mixed.codes))
+        if numbers.any():
+            found[numbers] = self._fitted.mean(
+                i[numbers], self._fitted.table.among_numbers(j[numbers])
+            )
+        for position in np.unique(j[~numbers]).tolist():
+            codes = np.maximum(mixed.codes[position], categories.best.get(position, -1))
+            codes = np.append(codes, np.bincount(codes).argmax())  # That of an average row.
+            found[j == position] = mixed.levels(position, codes[i[j == position]])
+        return found[()]
 
-    def std(self, rows: Any, cols: Any, *, unknown: Unknown = "error") -> np.ndarray:
+    def std(self, rows: Any, cols: Any, *more: Any, unknown: Unknown = "error") -> np.ndarray:
         """The predictive standard deviation, noise included. Arguments are as for `predict`.
 
         About 90% of unseen entries lie within `1.645 * std` of their prediction.
         """
-        return self._fitted.std(*self._locate(rows, cols, unknown))[()]
+        i, j = self._locate(rows, (cols, *more), unknown)
+        return self._fitted.std(i, self._fitted.table.among_numbers(j))[()]
 
-    def transform(self, new_rows: Any) -> Any:
+    def transform(self, new_rows: Any, *, unknown: Unknown = "error") -> Any:
         """Fill the gaps of unseen rows from the fitted model, with no refit.
 
         Gross errors in them have no say in the fill, and a warning names them.
 
         Args:
             new_rows: `(k, n)`, in any container that `complete` takes. If both it and the fitted
-                table have labels, columns are matched by label, and some may be left out.
+                table have labels, columns are matched by label, and some may be left out. For an
+                array with more axes, they are new slices along the first.
+            unknown: What a column that the table lacks gives: an "error", or the "average" column.
+                A level that it lacks is kept and has no say in the fill. "error" warns of it.
 
         Returns:
             Its container, labels and observed values, with the gaps filled.
         """
-        across, columns = self._fitted.axes[1], self._fitted.table.labels[1]
-        table = read(new_rows, "new_rows", self._fitted.table)
-        observed, theirs = table.observed, table.labels[1]
-        if not len(observed.values) and is_linear(new_rows):
-            raise ValueError("`new_rows` must hold entries, but it is a `linear` problem.")
-        count, width = observed.shape
-        check_fits((count, across.size), 8, "Transform fewer rows at a time.")
+        filled, concerns = fill_new_rows(self._fitted, new_rows, _is_strict(unknown))
+        if concerns:
+            warnings.warn(" ".join(concerns), UserWarning, stacklevel=2)
+        return filled
 
-        order: Any = slice(across.size)
-        if columns is not None and theirs is not None and not same_labels(theirs, columns):
-            if len(set(theirs)) < len(theirs):
-                raise ValueError("`new_rows` has the same column label more than once.")
-            order = locate(theirs, columns, across.size, "new_rows")
-            observed = observed.replace(cols=order[observed.cols])
-        elif width != across.size:
-            raise ValueError(f"`new_rows` has {width} columns, but the fit has {across.size}.")
-        given, dense = self._sound_part(table, observed), np.zeros((count, across.length))
-        # A complete row comes back as it was given.
-        if (open_rows := np.bincount(observed.rows, minlength=count) < width).any():
-            dense[open_rows] = self._fitted.model.fold_in(Part.of(given, 0, open_rows).data)
-        return table.fill(clip(across.outward(dense, 1)[:, order], self._fitted.bounds, order))
-
-    def _sound_part(self, table: Table, new: Observed) -> Observed:
-        """New rows at the model's positions, without their gross errors, of which it warns."""
-        across, inspector = self._fitted.axes[1], self._fitted.inspector
-        given, found = squeeze(new, Axis(new.shape[0]), across), list(table.remarks)
-        if inspector and len(given.values) and (wild := inspector.wild(given)).any():
-            usable = np.arange(len(new.cols))
-            usable = usable if across.used is None else usable[np.isin(new.cols, across.used)]
-            worst = usable[wild][np.argsort(-np.abs(given.values[wild]), kind="stable")]
-            found += outlier_concerns(table.observed.subset(worst), table.labels, "")
-            given = given.subset(~wild)
-        if found:
-            warnings.warn(" ".join(found), UserWarning, stacklevel=3)
-        return given
-
-    def _locate(self, rows: Any, cols: Any, unknown: Unknown) -> tuple[np.ndarray, np.ndarray]:
-        if unknown not in ("error", "average"):
-            raise ValueError(f'`unknown` must be "error" or "average", but it is {unknown!r}.')
-        (down, across), labels = self._fitted.axes, self._fitted.table.labels
-        i, j = (
-            locate(rows, labels[0], down.size, "rows", unknown == "error"),
-            locate(cols, labels[1], across.size, "cols", unknown == "error"),
-        )
+    def _locate(self, rows: Any, rest: tuple[Any, ...], unknown: Unknown) -> tuple[Any, Any]:
+        table, strict = self._fitted.table, _is_strict(unknown)
+        if 1 + len(rest) != (axes := len(table.cube.shape) if table.cube else 2):
+            raise TypeError(
+                f"The data have {axes} axes, so give {axes} indices, not {1 + len(rest)}."
+            )
+        i = locate(rows, table.labels[0], table.observed.shape[0], "rows", strict)
+        if table.cube:
+            j = table.cube.columns(rest, strict)
+        else:
+            j = locate(rest[0], table.all_labels, table.width, "cols", strict)
         try:
             shape = np.broadcast_shapes(i.shape, j.shape)
         except ValueError:
@@ -226,18 +246,13 @@ class Completion(Stored):
         return {"_fitted": self._fitted}
 
     def __repr__(self) -> str:
-        observed, account = self._fitted.table.observed, self._fitted.model.account
-        (m, n), count = observed.shape, len(observed.values)
-        seen = f"{count:,} observed" if count else "linear measurements"
-        seen += f", {account.gaps}" if account.gaps else ""
-        seen += f", {wild:,} discounted" if (wild := len(self._fitted.outliers)) else ""
-        error = "error" if account.checked else "unchecked error"
-        ending = "converged" if account.converged else "not converged"
-        margin = f" ± {account.error * account.wobble:.2g}" if account.wobble > 0.05 else ""
-        return (
-            f"Completion({m:,} x {n:,}, {seen}: rank {self.rank}, {account.description}, "
-            f"{ending}, {error} about {account.error:.3g}{margin})"
-        )
+        return summary(self._fitted)
+
+
+def _is_strict(unknown: Unknown) -> bool:
+    if unknown not in ("error", "average"):
+        raise ValueError(f'`unknown` must be "error" or "average", but it is {unknown!r}.')
+    return unknown == "error"
 
 
 def contents(completion: Completion) -> Fitted:

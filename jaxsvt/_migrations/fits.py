@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 
 from jaxsvt._base.stored import Fields
-from jaxsvt._fit.choice.intervals import Calibrated
-from jaxsvt._fit.completion import Completion, Fitted
-from jaxsvt._fit.models.base import Account
+from jaxsvt._fit.completion import Completion
+from jaxsvt._fit.fitted import Fitted
+from jaxsvt._fit.models.base import Diagnostics
 from jaxsvt._fit.models.bilinear import Bilinear, Loadings
-from jaxsvt._fit.models.units import Units
+from jaxsvt._fit.selection.calibration import Calibrated
 from jaxsvt._fit.tables import containers
 from jaxsvt._fit.tables.compact import Axis
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.table import Table
+from jaxsvt._fit.tools.units import Units
+from jaxsvt._migrations import fits2
 from jaxsvt._migrations.tools import Gone, Moved, upgrade
 
 
@@ -24,7 +26,7 @@ class _Items(tuple):
         return super().__new__(cls, items)
 
 
-MOVED: Moved = {
+MOVED: Moved = fits2.MOVED | {
     "jaxsvt._fit.compact": {"Axis": _Items},
     "jaxsvt._fit.containers": {"_to_jax": containers.to_jax, "_to_masked": containers.to_masked},
     "jaxsvt._fit.frames": {
@@ -44,7 +46,7 @@ def _completion(fields: Fields) -> Fields:
     old, (observed, *rest), (down, across) = fields["_model"], fields["_table"], fields["_axes"]
     sides = Loadings(*old.rows), Loadings(*old.cols)
     bilinear = Bilinear(*sides, old.noise, Units(*old.units), old.variances)
-    account = Account(old.method, old.converged, old.history, old.error, old.wobble)
-    model = Calibrated(bilinear, old.stretch, account=account)
+    diagnostics = Diagnostics(old.method, old.converged, old.history, old.error, old.wobble)
+    model = Calibrated(bilinear, old.stretch, diagnostics=diagnostics)
     table, axes = Table(Observed(*observed), *rest), (Axis(*down), Axis(*across))
     return {"_fitted": Fitted(table, model, axes, fields["_bounds"], np.dtype(old.dtype))}

@@ -155,7 +155,7 @@ def test_a_pickle_leaves_out_what_can_be_rebuilt(fit):
 )
 def test_when_the_bar_is_drawn(progress, terminal, patience, drawn, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.setattr(sys.modules[complete.__module__], "_PATIENCE", patience)
+    monkeypatch.setattr(sys.modules["jaxsvt._fit.progress"], "_PATIENCE", patience)
     complete(DATA[:12, :10], progress=progress)
     out, err = capsys.readouterr()
     assert out == "" and (err.endswith("\n") and "[#" in err if drawn else err == "")

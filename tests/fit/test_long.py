@@ -6,16 +6,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsvt import complete
-from jaxsvt._fit.choice.scatter import scatter
-from jaxsvt._fit.models.contest import Contest
-from jaxsvt._fit.models.exact import alternating, long, noiseless
-from jaxsvt._fit.models.factors import variational
-from jaxsvt._fit.models.factors.worth import outdone
-from jaxsvt._fit.models.gaussian import covariance
-from jaxsvt._fit.models.gaussian.condensed import condensed
-from jaxsvt._fit.models.layout import Layout
-from jaxsvt._fit.models.sample import some_lines
-from jaxsvt._fit.screening.tails import quantiles
+from jaxsvt._fit.learners.base import NOTHING, Task
+from jaxsvt._fit.learners.exact import alternating, long, noiseless
+from jaxsvt._fit.learners.factors import variational
+from jaxsvt._fit.learners.gaussian import covariance
+from jaxsvt._fit.learners.gaussian.condensed import condensed
+from jaxsvt._fit.learners.gaussian.curves import Curves
+from jaxsvt._fit.tools.layout import Layout
+from jaxsvt._fit.tools.robust import quantiles
+from jaxsvt._fit.tools.sample import some_lines
 from tests.fit.cases import autoregressions, covered, hidden, low_rank, observed, rms, scattered
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nothing is observed in")
@@ -168,15 +167,12 @@ def test_neighbouring_rows_that_are_alike_still_help():
     assert errors[0] < 0.97 * errors[1]
 
 
-@pytest.mark.parametrize("own_units", [False, True])
-def test_factors_are_tried_if_rows_have_their_own_units(own_units):
+def test_rows_with_their_own_units_are_each_filled_on_their_own_scale():
     rng, full = np.random.default_rng(5), low_rank(4000, 20, 3, 0.2)
-    if own_units:
-        full = full * np.exp(rng.normal(size=(4000, 1))) + 5 * rng.normal(size=(4000, 1))
-    layout = Layout(observed(hidden(full, scattered(full.shape, 0.1))))
-    contest = Contest(layout, scatter(layout.data), True, None, lambda *_: None, [])
-    contest.rivals.extend(covariance.learn_covariance(contest))
-    assert outdone(contest) != own_units
+    full = full * np.exp(rng.normal(size=(4000, 1))) + 5 * rng.normal(size=(4000, 1))
+    fit = complete(hidden(full, gaps := scattered(full.shape, 0.1)))
+    assert 0.87 < covered(fit, full, gaps) < 0.93
+    assert rms((fit.filled - full)[gaps] / full.std(axis=1)[np.nonzero(gaps)[0]]) < 0.25
 
 
 def test_constant_copied_and_empty_columns_of_a_long_table():
@@ -190,3 +186,30 @@ def test_constant_copied_and_empty_columns_of_a_long_table():
     new = hidden(full, gaps)[:50]
     other = np.where(np.arange(8) == 5, 0.2, new)
     assert_allclose(fit.transform(other)[:, :5], fit.transform(new)[:, :5], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("shape", "known"), [((1200, 2), 0.15), ((3000, 2), 0.15), ((3, 9000), 0.03)]
+)
+def test_times_at_which_nothing_is_known_keep_their_place_however_many_they_are(shape, known):
+    time = int(np.argmax(shape))
+    full = np.random.default_rng(0).normal(size=shape).cumsum(axis=time)
+    gaps = scattered(shape, 1 - known)
+    fit, lines = complete(hidden(full, gaps)), pd.DataFrame(hidden(full, gaps))
+    error = rms((fit.filled - full)[gaps])
+    lines = lines.interpolate(axis=time, limit_direction="both").to_numpy()
+    assert error < 1.1 * rms((lines - full)[gaps]) and fit.error == pytest.approx(error, rel=0.3)
+
+
+def test_the_error_counts_empty_rows_however_many_they_are():
+    full = low_rank(4000, 6, 1, 0.1)
+    gaps = scattered(full.shape, 0.2) | scattered((4000, 1), 0.7)
+    fit = complete(hidden(full, gaps))
+    assert fit.error == pytest.approx(rms((fit.filled - full)[gaps]), rel=0.15)
+
+
+def test_the_level_of_the_mean_curve_does_not_widen_the_intervals_of_far_apart_walks():
+    full = np.random.default_rng(0).normal(size=(3000, 4)).cumsum(axis=0)
+    layout = Layout(observed(hidden(full, gaps := scattered(full.shape, 0.5))))
+    model, at = Curves(Task(layout, lambda *_: None), 1).fit(NOTHING), np.nonzero(gaps)
+    assert rms(model.std(*at)) == pytest.approx(rms(model.mean(*at) - full[at]), rel=0.3)

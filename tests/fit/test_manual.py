@@ -1,4 +1,4 @@
-"""The manual's page on `complete` runs from top to bottom."""
+"""The manual's pages on `complete` run from top to bottom."""
 
 import matplotlib.pyplot as plt
 import pytest
@@ -7,6 +7,7 @@ from tests.manual import examples
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_page_runs():
-    exec(compile("\n".join(examples("complete.md")), "complete.md", "exec"), {})
+@pytest.mark.parametrize("page", ["complete.md", "frames.md"])
+def test_the_page_runs(page):
+    exec(compile("\n".join(examples(page)), page, "exec"), {})
     plt.close("all")

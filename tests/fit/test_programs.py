@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsvt
 from jaxsvt import complete
 from jaxsvt._base import programs
-from jaxsvt._fit.models import layout, padding
-from jaxsvt._fit.models.exact import alternating
-from jaxsvt._fit.models.exact.search import fit_exact
+from jaxsvt._fit.learners.exact import alternating
+from jaxsvt._fit.learners.exact.search import fit_exact
+from jaxsvt._fit.tools import layout, padding
 from tests.fit.cases import hidden, low_rank, observed, rms, scattered, walks
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nothing is observed in")
@@ -145,7 +145,7 @@ UNDER_A_MESH = """
 import jax, jaxsvt, numpy as np
 from tests.fit.cases import hidden, low_rank, rms, scattered
 
-jaxsvt._fit.models.layout._HOST_CELLS = 0
+jaxsvt._fit.tools.layout._HOST_CELLS = 0
 data = hidden(low_rank(600, 400, 5, 0.1), scattered((600, 400), 0.4)).astype("f")
 with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
     for given in (data, jax.device_put(data, jax.P("rows"))):

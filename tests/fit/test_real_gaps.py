@@ -8,13 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsvt import complete
-from jaxsvt._fit.models.gaussian import covariance
+from jaxsvt._fit.learners.gaussian import covariance
+from jaxsvt._fit.tools.sample import some_rows
 from tests.fit.cases import (
     autoregressions,
     covered,
     hidden,
     low_rank,
-    observed,
     rms,
     runs,
     scattered,
@@ -106,17 +106,19 @@ def test_a_series_that_was_never_seen_does_not_throw_new_rows_off(sensors):
     assert rms(fit.transform(new)[:, 3] - full[3, 300:]) < 0.7 * rms(full[3, 300:])
 
 
-def test_a_block_in_a_table_with_no_order_may_take_the_nuclear_norm():
-    # Many weak components are what it suits.
+def test_a_block_in_a_table_with_no_order_gains_from_many_weak_components():
     rng = np.random.default_rng(0)
     left, right = rng.normal(size=(2, 40, 20)) * 0.9 ** np.arange(20)
     full = left @ right[:36].T + 3 * rng.normal(size=(40, 1)) + 3 * rng.normal(size=36)
     gaps = tails(full.shape, 10, 18)
     fit = complete(hidden(full, gaps))
-    assert "nuclear norm with offsets" in repr(fit)
     additive = full[:, :18].mean(1, keepdims=True) + full[~gaps.any(1)].mean(0)
     additive -= full[~gaps.any(1), :18].mean()
     assert rms((fit.filled - full)[gaps]) < 0.6 * rms((additive - full)[gaps])
+    # The complete rows obey exact relations, which fix every entry that can be held out.
+    assert 0.5 < fit.error / rms((fit.filled - full)[gaps]) < 2
+    # Noise breaks them, so that no rule stands between the model and its fill.
+    fit = complete(hidden(full + 0.1 * rng.normal(size=full.shape), gaps))
     assert_allclose(fit.x.dense()[gaps], fit.filled[gaps], atol=1e-6)
 
 
@@ -151,7 +153,7 @@ def test_a_periodic_column_is_learned_from_a_sample_of_the_rows(period, monkeypa
     full = low_rank(600, 4, 4)
     full[:, 0] = full[:, 1] - full[:, 2] + 0.05 * np.random.default_rng(1).normal(size=600)
     table = hidden(full, np.outer(np.arange(600) % period != 1, np.arange(4) == 0))
-    some = table[covariance._some_rows(observed(table))]
+    some = table[some_rows(~np.isnan(table), 100)]
     assert len(some) < 200 and np.isfinite(some[:, 0]).sum() >= 10
     if period == 10:
         assert rms((complete(table).filled - full)[np.isnan(table)]) < 0.08

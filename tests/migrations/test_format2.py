@@ -22,7 +22,7 @@ def release(text):
 HOLDS_JAXPR = pytest.mark.xfail(
     release(version("jax")) >= (0, 12),
     reason="A function with no operation in it was pickled as a jaxpr, whose classes "
-    "JAX has changed since. Opening it takes a migration that does not exist yet.",
+    "JAX has changed since. It opens on the JAX that wrote it, and can be saved anew there.",
     raises=AttributeError,
     strict=True,
 )

@@ -1,1 +1,1 @@
-"""The models, each behind `base.Model`. They see entries by position, and no container."""
+"""The forms in which a fit is kept and asked, each a `Model`."""

@@ -43,11 +43,11 @@ def _new_line(model: Model, data: Observed, axis: int, partners: np.ndarray) -> 
         known = own[place >= 0], place[place >= 0]
         means[known], gaps[known] = values[place >= 0], False
         few = grid[:, : max(len(lines) // _STRIDE, _STRIDE)].reshape(2, -1)
-        doubts = np.square(model.std(*few) / unit).reshape(-1, len(part)).mean(axis=0)
+        noise = np.square(model.std(*few) / unit).reshape(-1, len(part)).mean(axis=0)
         # With few lines, their spread and their mean are both uncertain.
         count, means = len(lines), means / unit
         spread = means.var(axis=0) * (count + 1) / max(count - 1, 1)
-        variance = np.maximum(spread + doubts * gaps.mean(axis=0), doubts)
+        variance = np.maximum(spread + noise * gaps.mean(axis=0), noise)
         found.append([means.mean(axis=0), np.sqrt(variance)])
     return unit * np.concatenate(found, axis=1)
 

@@ -10,7 +10,7 @@ from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
 
 
-class Account(Record):
+class Diagnostics(Record):
     """What a model says of itself.
 
     Attributes:
@@ -18,7 +18,7 @@ class Account(Record):
         converged: Whether the fit settled before it ran out of sweeps.
         history: The measure of error that the fit watched, after each sweep.
         error: The estimated root-mean-square error in the gaps, in the data's units.
-        wobble: The standard error of `error`, as a share of it.
+        uncertainty: The standard error of `error`, as a share of it.
         gaps: The kind of gaps, in words.
         checked: Whether `error` was measured on gaps of that kind, or follows from a proof.
     """
@@ -27,7 +27,7 @@ class Account(Record):
     converged: bool = True
     history: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))
     error: float = 0.0
-    wobble: float = 0.0
+    uncertainty: float = 0.0
     gaps: str = ""
     checked: bool = True
 
@@ -35,7 +35,7 @@ class Account(Record):
 class Model(Record, abc.ABC):
     """A fitted `(m, n)` table. It lives on the host in float64, so asking it compiles nothing."""
 
-    account: Account = dataclasses.field(default_factory=Account, kw_only=True)
+    diagnostics: Diagnostics = dataclasses.field(default_factory=Diagnostics, kw_only=True)
 
     @abc.abstractmethod
     def mean(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -74,8 +74,8 @@ class Model(Record, abc.ABC):
         return left @ right.T
 
     def noting(self, **changes: object) -> Self:
-        """The same model with these fields of its account changed."""
-        return self.replace(account=self.account.replace(**changes))
+        """The same model with these fields of its diagnostics changed."""
+        return self.replace(diagnostics=self.diagnostics.replace(**changes))
 
 
 class Wrapper(Model):

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from jaxsvt._fit.models.base import Model
-from jaxsvt._fit.models.factors.posterior import Lines, factors, moments, triangle
-from jaxsvt._fit.models.host import dots
-from jaxsvt._fit.models.units import Units, rms
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
+from jaxsvt._fit.tools.host import dots
+from jaxsvt._fit.tools.packed import Lines, factors, moments, triangle
+from jaxsvt._fit.tools.units import Units, rms
 
 _CHUNK = 2**19  # Numbers in a temporary.
 _GROUP = 32  # Entries that use one unpacked covariance. More would waste seats on thin lines.
@@ -28,15 +28,15 @@ class Loadings(Record):
     def packed(self) -> bool:
         return self.cov.shape != self.mean.shape or self.mean.shape[1] == 1
 
-    def doubt(self, index: np.ndarray, other: "Loadings", partners: np.ndarray) -> np.ndarray:
+    def variance_at(self, index: np.ndarray, other: "Loadings", partners: np.ndarray) -> np.ndarray:
         """The variance that these lines pass on to their entries with those of the other side."""
         order, found = np.argsort(index), np.empty(len(index))
         step = max(1, 4 * _CHUNK // self.cov.shape[1])
-        for part in np.split(order, range(step, len(order), step)):
-            found[part] = self._doubt(index[part], other.mean[partners[part]])
+        for part in (order[start : start + step] for start in range(0, len(order), step)):
+            found[part] = self._variance_at(index[part], other.mean[partners[part]])
         return np.maximum(found, 0)
 
-    def _doubt(self, index: np.ndarray, f: np.ndarray) -> np.ndarray:
+    def _variance_at(self, index: np.ndarray, f: np.ndarray) -> np.ndarray:
         f[:, 0] = 1
         if not self.packed:
             return np.einsum("ek,ek->e", self.cov[index], f * f)
@@ -108,7 +108,9 @@ class Bilinear(Model):
 
     def std(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         if self.variances is None:
-            var = self.rows.doubt(rows, self.cols, cols) + self.cols.doubt(cols, self.rows, rows)
+            var = self.rows.variance_at(rows, self.cols, cols) + self.cols.variance_at(
+                cols, self.rows, rows
+            )
             # If neither line is known, the product of their factors still varies.
             var += self.variance + dots(*self._diagonals, rows, cols)
             var *= self.rows.spread[rows] * self.cols.spread[cols]

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from jaxsvt._fit.models.base import Model, Wrapper
-from jaxsvt._fit.models.gaussian.rows import law_of
+from jaxsvt._fit.models.rows import law_of
 from jaxsvt._fit.models.spectrum import trivial_factors
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
@@ -95,6 +95,7 @@ class Logged(Wrapper):
     logs: Logs
     shape: tuple[int, int]
     size: float  # The `unit` of the amounts.
+    noise_share: float = 0.6  # See `RowLaw.of`. The mean of variances lies above their median.
 
     @property
     def unit(self) -> float:
@@ -123,7 +124,10 @@ class Logged(Wrapper):
 
     def fold_in(self, new: Observed) -> np.ndarray:
         new = self.logs.forward(new)
-        mean, std = self.model.fold_in(new), law_of(self.model, self.shape).deviations(new)
+        mean, std = (
+            self.model.fold_in(new),
+            law_of(self.model, self.shape, self.noise_share).deviations(new),
+        )
         return self.logs.amount(mean, std, np.arange(self.shape[1]))
 
     def dense(self) -> np.ndarray:
@@ -139,6 +143,7 @@ class Logged(Wrapper):
 
 def logged(model: Model, logs: Logs, shape: tuple[int, int]) -> Model:
     sizes = np.where(logs.chosen, np.exp(logs.span.mean(axis=0)), 0)
-    words = f"{model.account.description}, {logs.chosen.sum()} columns on a log scale"
-    account = model.account.replace(description=words)
-    return Logged(model, logs, shape, float(sizes.max()), account=account)
+    columns = f"{logs.chosen.sum()} column{'s' * int(logs.chosen.sum() != 1)}"
+    words = f"{model.diagnostics.description}, {columns} on a log scale"
+    diagnostics = model.diagnostics.replace(description=words)
+    return Logged(model, logs, shape, float(sizes.max()), diagnostics=diagnostics)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._fit.models.bilinear import Bilinear, Loadings
-from jaxsvt._fit.models.units import Units
+from jaxsvt._fit.tools.units import Units
 
 
 def from_matrix(

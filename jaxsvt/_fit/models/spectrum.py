@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsvt._fit.models.base import Model
-from jaxsvt._fit.models.units import magnitude
+from jaxsvt._fit.tools.units import magnitude
 
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 

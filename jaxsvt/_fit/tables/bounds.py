@@ -7,10 +7,12 @@ import numpy as np
 
 from jaxsvt._base.memory import check_fits
 from jaxsvt._fit.tables.labels import describe, locate
+from jaxsvt._fit.tables.table import Table
 
 # Each side is a number, or one for each column. An infinity is no bound.
 Bounds = tuple[Any, Any]
 _NONE = -np.inf, np.inf
+_FEWEST = 10  # Known values of a column. Most of fewer could lie outside by chance.
 
 
 def read_bounds(bounds: Any, labels: Any, size: int) -> Bounds:
@@ -28,6 +30,39 @@ def read_bounds(bounds: Any, labels: Any, size: int) -> Bounds:
         pair = tuple(float(np.broadcast_to(side, good.shape).flat[at]) for side in (low, high))
         raise ValueError(f"`bounds` must have a number between low and high{where}: it is {pair}.")
     return low, high
+
+
+def bounds_of(bounds: Any, table: Table) -> Bounds:
+    """Those of a table's numbers. They are given among all of its columns."""
+    low, high = read_bounds(bounds, table.all_labels, table.width)
+    if table.mixed is None:
+        return low, high
+    if isinstance(bounds, Mapping):
+        bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+        for position in np.setdiff1d(bounded, table.mixed.numbers):
+            label = describe(table.all_labels, position)
+            raise ValueError(f"`bounds` names column {label}, which is not modelled as numbers.")
+    low, high = (side[table.mixed.numbers] if np.ndim(side) else side for side in (low, high))
+    return low, high
+
+
+def bounds_concerns(bounds: Bounds, table: Table) -> list[str]:
+    """Bounds that most known values of a column break were probably meant in other units."""
+    if all(np.isinf(side).all() for side in bounds):
+        return []
+    data = table.observed
+    low, high = (side[data.cols] if np.ndim(side) else side for side in bounds)
+    cols, outside = np.unique(
+        data.cols[(data.values < low) | (data.values > high)], return_counts=True
+    )
+    if not len(cols):
+        return []
+    used, counts = np.unique(data.cols, return_counts=True)
+    counts = counts[np.searchsorted(used, cols)]
+    broken = cols[(outside > counts / 2) & (counts >= _FEWEST)]
+    names = ", ".join(describe(table.shown[1], col) for col in broken[:5])
+    words = f"Most known values of column {names} lie outside `bounds`: check their units."
+    return [words] if len(broken) else []
 
 
 def clip(values: np.ndarray, bounds: Bounds, cols: Any) -> np.ndarray:

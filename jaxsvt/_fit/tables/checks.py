@@ -46,7 +46,7 @@ def check_finite(table: Table, name: str) -> None:
     first = finite.argmin()
     raise ValueError(
         f"`{name}` must be finite where it is observed, but it is {values[first]} at position "
-        f"{describe_entry(table.labels, rows[first], cols[first])}. Make that entry a gap."
+        f"{describe_entry(table.shown, rows[first], cols[first])}. Make that entry a gap."
     )
 
 
@@ -80,3 +80,9 @@ def _keys(rows: np.ndarray, cols: np.ndarray, m: int, n: int) -> np.ndarray:
     dtype = np.uint32 if m * n < 2**32 else np.uint64
     keys = np.multiply(rows, dtype(n), dtype=dtype, casting="unsafe")
     return np.add(keys, cols, out=keys, dtype=dtype, casting="unsafe")
+
+
+def check_switch(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be True or False, but it is {value!r}.")
+    return bool(value)

@@ -2,7 +2,8 @@
 
 A table that is mostly empty lines, such as one indexed by raw identifiers, is fitted at its true
 size: the model sees the lines in use and one spare line, which stands for all the empty ones.
-Lines with dates are fitted in the order of those.
+Other lines are put in the order of their dates or, if they have none, in one that follows from
+what they hold.
 """
 
 import numpy as np
@@ -12,6 +13,9 @@ from jaxsvt._fit.tables.record import Record
 
 # Fewer empty lines than this cost the model next to nothing.
 _FEW = 1000
+# With a smaller share known, empty lines are taken for unused identifiers. With a larger one they
+# are gaps like any other, such as the times at which no sensor was read.
+THIN = 0.01
 
 
 class Axis(Record):

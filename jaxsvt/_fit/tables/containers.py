@@ -1,43 +1,63 @@
-"""Recognise a container and read it. Arrays and problems are read here."""
+"""Recognise a container, and pass it to its reader."""
 
 import importlib.util
 import sys
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxsvt._base.checks import check_shape
+from jaxsvt._base.memory import check_fits
+from jaxsvt._fit.tables.arrays import (
+    ArrayFrame,
+    as_array,
+    has_text,
+    read_array,
+    to_jax,
+    to_masked,
+    wrapper,
+)
 from jaxsvt._fit.tables.checks import check_eager, check_finite
+from jaxsvt._fit.tables.cube import refolded
+from jaxsvt._fit.tables.mixed import Frame, Wishes, read_mixed
 from jaxsvt._fit.tables.observed import Observed
-from jaxsvt._fit.tables.table import Table, floating_type, gather
+from jaxsvt._fit.tables.table import Table
+from jaxsvt._fit.tables.timeline import Timeline, timeline_of
 from jaxsvt._problems import Problem
 
+__all__ = [
+    "is_linear",
+    "is_plain",
+    "read",
+    "to_jax",
+    "to_masked",
+]  # Pickles name the last two here.
+_NO_WISHES = Wishes()
 
-def read(data: Any, name: str, like: Table | None = None) -> Table:
+
+def read(data: Any, name: str, like: Table | None = None, wishes: Wishes = _NO_WISHES) -> Table:
     """Take any supported container apart. New rows are read `like` the table that was fitted."""
-    # Whoever passes one of their objects has imported these already; nobody else should have to.
-    pandas, sparse, xarray = map(sys.modules.get, ("pandas", "scipy.sparse", "xarray"))
-    if pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series):
-        from jaxsvt._fit.tables.frames import read_frame, read_series
-
-        columns = like.labels[1] if like else None
-        table = read_frame(data, name) if data.ndim == 2 else read_series(data, name, columns)
-    elif sparse is not None and sparse.issparse(data):
-        from jaxsvt._fit.tables.sparse import read_sparse
-
-        table = read_sparse(data, name)
-    elif xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset):
-        from jaxsvt._fit.tables.dimensions import read_data_array
-
-        table = read_data_array(data, name, like)
-    elif hasattr(type(data), "columns"):
-        table = _read_named(data, name)
-    else:
-        check_eager(data, name)
-        table = _read_problem(data) if isinstance(data, Problem) else _read_array(data, name)
+    by_column = wishes.stated or bool(like and like.mixed)
+    if like and like.width > 1 and _is_one_line(data):
+        raise ValueError(
+            f"`{name}` must be 2-D, but it has one axis. Pass it as a table of one row."
+        )
+    data, back = _as_column(data)
+    table = _open(data, name, like, by_column, wishes.strict)
+    if isinstance(table, Table) and by_column:
+        if table.cube or table.observed.weights is not None or is_linear(data):
+            raise ValueError(
+                f"Categories and skipped columns need a table of two axes, with no weights, "
+                f"which `{name}` is not."
+            )
+        check_fits(table.observed.shape, 8, "`categorical` and `skip` need every cell.")
+        check_finite(table, name)
+        table = ArrayFrame.of(table)
+    if isinstance(table, Frame):
+        table = read_mixed(table, name, like, wishes)
     check_finite(table, name)
-    return table
+    return _with_timelines(table.replace(back=back), name)
 
 
 def is_linear(data: Any) -> bool:
@@ -45,56 +65,78 @@ def is_linear(data: Any) -> bool:
     return isinstance(data, Problem) and data.triplets() is None
 
 
-def _read_named(data: Any, name: str) -> Table:
+def is_plain(data: Any, name: str) -> bool:
+    """Whether floats can stand for it: it has no text, categories, dates or long integers."""
+    if hasattr(type(data), "columns"):
+        frame = _open(data, name, None, False, True)
+        return isinstance(frame, Table) or bool(frame.plain().all())
+    if isinstance(data, list | tuple) or getattr(data, "dtype", np.dtype(float)).kind in "OU":
+        array = as_array(data, name)
+        return not (array.dtype == object and array.ndim == 2 and has_text(array))
+    return True
+
+
+def _open(data: Any, name: str, like: Table | None, by_column: bool, strict: bool) -> Table | Frame:
+    # Whoever passes one of their objects has imported these already; nobody else should have to.
+    pandas, sparse, xarray = map(sys.modules.get, ("pandas", "scipy.sparse", "xarray"))
+    if pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series):
+        from jaxsvt._fit.tables.frames import PandasFrame, read_series
+
+        if data.ndim == 2:
+            return PandasFrame.of(data, name)
+        return read_series(data, name, like.labels[1] if like else None, strict)
+    if sparse is not None and sparse.issparse(data):
+        from jaxsvt._fit.tables.sparse import read_sparse
+
+        return read_sparse(data, name)
+    if xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset):
+        from jaxsvt._fit.tables.dimensions import read_data_array
+
+        return read_data_array(data, name, like)
+    if hasattr(type(data), "columns"):
+        return _open_named(data, name)
+    check_eager(data, name)
+    return _read_problem(data) if isinstance(data, Problem) else _open_array(data, name, by_column)
+
+
+def _is_one_line(data: Any) -> bool:
+    """Whether it has one axis. A Series with several levels is a table in long form."""
+    if isinstance(data, list | tuple):
+        return bool(data) and not hasattr(data[0], "__len__")
+    levels = getattr(getattr(data, "index", None), "nlevels", 1)
+    return len(getattr(data, "shape", ())) == 1 and levels == 1
+
+
+def _as_column(data: Any) -> tuple[Any, Callable[[Any], Any] | None]:
+    """One Series as a frame of one column, and the way back from that."""
+    if hasattr(type(data), "to_frame") and _is_one_line(data):
+        return data.to_frame(), partial(_only_column, data.name)
+    return data, None
+
+
+def _only_column(name: Any, frame: Any) -> Any:
+    return frame.iloc[:, 0].rename(name) if hasattr(frame, "iloc") else frame[frame.columns[0]]
+
+
+def _open_named(data: Any, name: str) -> Table | Frame:
     """Any other frame. One that narwhals cannot read is still an array."""
     cause = "narwhals is not installed"
     if importlib.util.find_spec("narwhals"):
-        from jaxsvt._fit.tables.columnar import read_columns
+        from jaxsvt._fit.tables.columnar import NamedFrame
 
-        if table := read_columns(data, name):
-            return table
+        if frame := NamedFrame.of(data, name):
+            return frame
         cause = f"narwhals does not read a {type(data).__name__}"
     remark = f"`{name}` is taken as a plain array, with its columns by position: {cause}."
-    return _read_array(data, name).replace(remarks=(remark,))
+    return read_array(as_array(data, name), name, np.asarray).replace(remarks=(remark,))
 
 
-def _read_array(data: Any, name: str) -> Table:
-    try:
-        # NumPy drops the masks of rows that come in a list.
-        if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
-            data = np.ma.stack(data)
-        array = np.asarray(data)
-    except ValueError as error:
-        raise ValueError(f"`{name}` is not a rectangular array: {error}") from None
-    if array.ndim == 0 and array.dtype.kind in "OSU":
-        raise ValueError(
-            f"`{name}` must be a 2-D array, a DataFrame, a Series, a SciPy sparse matrix or a "
-            f"problem, but it is a {type(data).__name__}."
-        )
-    check_shape(array.shape, name)
-    if array.dtype == object:
-        array = _from_objects(np.ma.filled(data, np.nan) if np.ma.is_masked(data) else array, name)
-    dtype = floating_type(array.dtype, name)
-    if isinstance(data, np.ma.MaskedArray):
-        return Table(gather(array, ~np.ma.getmaskarray(data), dtype), dtype, to_masked)
-    wrap: Any = to_jax if isinstance(data, jax.Array) else np.asarray
-    return Table(gather(array, array == array, dtype), dtype, wrap)
-
-
-def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
-    """Nested lists with None in their gaps."""
-    numbers = np.empty(array.shape)
-    for position, value in np.ndenumerate(array):
-        try:
-            # `float` would parse text and drop an imaginary part.
-            if isinstance(value, str | bytes | np.complexfloating):
-                raise TypeError
-            numbers[position] = np.nan if value is None else float(value)
-        except (TypeError, OverflowError):
-            raise ValueError(
-                f"`{name}` must hold real numbers, but it is {value!r} at position {position}."
-            ) from None
-    return numbers
+def _open_array(data: Any, name: str, by_column: bool) -> Table | Frame:
+    array = as_array(data, name)
+    if array.dtype == object and array.ndim <= 2 and (by_column or has_text(array)):
+        values, wrap = np.asarray(array).reshape(len(array), -1), wrapper(data, array)
+        return ArrayFrame((None, None), values.shape, values, refolded(wrap, array.shape))
+    return read_array(array, name, wrapper(data, array))
 
 
 def _read_problem(problem: Problem) -> Table:
@@ -103,9 +145,15 @@ def _read_problem(problem: Problem) -> Table:
     return Table(Observed(rows, cols, values, problem.shape, weights), dtype, to_jax)
 
 
-def to_masked(filled: np.ndarray) -> np.ma.MaskedArray:
-    return np.ma.MaskedArray(filled, mask=False)
-
-
-def to_jax(filled: np.ndarray) -> jax.Array:
-    return jax.device_put(filled)
+def _with_timelines(table: Table, name: str) -> Table:
+    """Dates in the labels come before those in a column, and mere numbers after them."""
+    found, remarks = list[Timeline | None](), table.remarks
+    for labels, own, side in zip(table.labels, table.timelines, ("index", "header"), strict=True):
+        timeline, remark = timeline_of(labels, f"The {side} of `{name}`")
+        found.append(timeline if timeline and (timeline.dated or not own) else own)
+        remarks += remark
+    if cube := table.cube:
+        others = [timeline_of(labels, f"An axis of `{name}`") for labels in cube.labels[1:]]
+        remarks += tuple(remark for _, said in others for remark in said)
+        table = table.replace(cube=cube.replace(timelines=(found[0], *(t for t, _ in others))))
+    return table.replace(timelines=(found[0], found[1]), remarks=remarks)

@@ -1,4 +1,4 @@
-"""xarray in and out: a DataArray with two dimensions."""
+"""xarray in and out: a DataArray with any number of dimensions."""
 
 import copy
 from functools import partial
@@ -7,33 +7,38 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxsvt._base.checks import check_shape
-from jaxsvt._fit.tables.table import Table, floating_type, gather
+from jaxsvt._fit.tables.arrays import as_array, read_array
+from jaxsvt._fit.tables.cube import Cube
+from jaxsvt._fit.tables.table import Table
 
 
 def read_data_array(array: xr.DataArray | xr.Dataset, name: str, like: Table | None) -> Table:
     """NaN is the gap. Dimensions are put in the order of those in `like`, and back afterwards."""
     if isinstance(array, xr.Dataset):
         raise ValueError(f"`{name}` is a Dataset. Pick one variable, or use `.to_dataarray()`.")
-    if array.ndim != 2:
-        raise ValueError(
-            f"`{name}` must be 2-D, but its dimensions are {array.dims}. "
-            "Use `.stack` to join some of them, or `.sel` to pick a slice."
-        )
-    check_shape(array.shape, name)
-    dtype = floating_type(array.dtype, name)
-    turned = like is not None and like.across is not None and array.dims[0] == like.across
+    if not array.ndim:
+        raise ValueError(f"`{name}` must have a dimension, but it is a single value.")
+    fitted = () if like is None else like.cube.dims or () if like.cube else (None, like.across)
+    last = fitted[1:] if set(fitted[1:]) < set(array.dims) else ()
+    order = (*(d for d in array.dims if d not in last), *last)
     parts = dict(
         coords=array.coords.to_dataset().copy(deep=True).coords,
         dims=array.dims,
         name=array.name,
         attrs=copy.deepcopy(array.attrs),
     )
-    wrap = partial(to_data_array, parts, dict(array.encoding), turned)
-    array = array.T if turned else array
-    rows, cols = (array.get_index(d).copy() if d in array.indexes else None for d in array.dims)
-    values = array.to_numpy()
-    return Table(gather(values, values == values, dtype), dtype, wrap, (rows, cols), array.dims[1])
+    wrap = partial(_to_dims, parts, dict(array.encoding), [order.index(d) for d in array.dims])
+    table = read_array(as_array(array.transpose(*order).to_numpy(), name), name, wrap)
+    labels = tuple(array.get_index(d).copy() if d in array.indexes else None for d in order)
+    if array.ndim == 2:
+        return table.replace(labels=labels, across=order[1])
+    return table.replace(
+        labels=(labels[0], None), cube=table.cube and Cube(table.cube.shape, labels, order)
+    )
+
+
+def _to_dims(parts: dict[str, Any], encoding: dict, axes: list[int], filled: np.ndarray) -> Any:
+    return to_data_array(parts, encoding, False, filled.transpose(axes))
 
 
 def to_data_array(

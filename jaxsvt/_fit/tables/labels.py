@@ -1,29 +1,37 @@
 """From a user's names for rows and columns to positions, and back for messages.
 
-The labels of an axis are None, a pandas index, or an array of distinct strings as objects. The last
-are the column names of a library that does not need pandas.
+The labels of an axis are None, a pandas index, or an array of distinct objects. The last are the
+column names of a library that does not need pandas, or the positions of some columns of an array.
 """
 
-import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from jaxsvt._base.checks import check_indices
-
-_ISO_DATE = r"\d{4}-\d\d"  # Such dates sort as text.
+from jaxsvt._fit.tables.timeline import Timeline
 
 
 def describe(labels: Any, position: Any) -> str:
     """One row or column as the user knows it: its label if it has one, else its position."""
     if labels is None:
         return str(int(position))
-    return repr(labels[[position]].tolist()[0])
+    return repr(labels[[int(position)]].tolist()[0])
 
 
 def describe_entry(labels: tuple[Any, Any], row: Any, col: Any) -> str:
     """One entry as the user knows it."""
     return f"({describe(labels[0], row)}, {describe(labels[1], col)})"
+
+
+def labelled(values: np.ndarray, labels: Any) -> Any:
+    """One number for each line, in what goes with such labels."""
+    if labels is None or isinstance(labels, np.ndarray):
+        return values if labels is None else dict(zip(labels, values.tolist(), strict=True))
+    import pandas as pd
+
+    return pd.Series(values, labels)
 
 
 def same_labels(a: Any, b: Any) -> bool:
@@ -48,34 +56,25 @@ def locate(keys: Any, labels: Any, size: int, name: str, strict: bool = True) ->
     return np.where(found < 0, size, found)
 
 
-def sorted_places(labels: Any) -> tuple[np.ndarray, bool] | None:
-    """Each line's place once dates or numbers are sorted, and whether they are distinct dates.
+def match(theirs: Any, width: int, ours: Any, size: int, name: str, strict: bool) -> np.ndarray:
+    """The place of each of `width` new columns among `size` fitted ones, as `locate` gives it."""
+    if ours is None or theirs is None or same_labels(theirs, ours):
+        if width < size or width > size and strict:
+            raise ValueError(f"`{name}` has {width} columns, but the fit has {size}.")
+        return np.minimum(np.arange(width), size)
+    if len(set(theirs)) < len(theirs):
+        raise ValueError(f"`{name}` has the same column label more than once.")
+    return locate(theirs, ours, size, name, strict)
 
-    None if the labels are of another kind, or in order already.
+
+def sorted_places(timeline: Timeline | None) -> tuple[np.ndarray, bool] | None:
+    """Each line's place once they are sorted, and whether it is by distinct dates.
+
+    None if there are no times, or the lines are in order already.
     """
-    if isinstance(labels, np.ndarray):
-        dated = all(re.match(_ISO_DATE, label) for label in labels)
-        found = (labels.argsort(), True) if dated else None
-    else:
-        found = None if labels is None else _index_order(labels)
-    return (np.argsort(found[0]), found[1]) if found and (np.diff(found[0]) < 0).any() else None
-
-
-def _index_order(labels: Any) -> tuple[np.ndarray, bool] | None:
-    import pandas as pd
-
-    if labels.nlevels > 1 or labels.hasnans:
+    if timeline is None or (np.diff(order := timeline.order()) > 0).all():
         return None
-    kind = labels.inferred_type
-    if kind == "string" and labels.str.match(_ISO_DATE).all():
-        kind = "date"
-    dated = kind.startswith(("date", "time", "period")) or type(labels).__name__ == "CFTimeIndex"
-    if not (dated or pd.api.types.is_numeric_dtype(labels)):
-        return None
-    try:
-        return labels.argsort(kind="stable"), dated and labels.is_unique
-    except TypeError:  # Times with and without a zone.
-        return None
+    return np.argsort(order), timeline.dated and timeline.distinct
 
 
 def _by_position(keys: Any, size: int, name: str, strict: bool) -> np.ndarray:
@@ -90,7 +89,7 @@ def _by_position(keys: Any, size: int, name: str, strict: bool) -> np.ndarray:
 def _among_names(keys: Any, labels: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The keys in a row, and their positions in their own shape, with -1 for unknown ones."""
     grid, places = np.asarray(keys, dtype=object), {label: i for i, label in enumerate(labels)}
-    found = [places.get(key, -1) if isinstance(key, str) else -1 for key in grid.ravel()]
+    found = [places.get(key, -1) if isinstance(key, Hashable) else -1 for key in grid.ravel()]
     return grid.ravel(), np.array(found, np.intp).reshape(grid.shape)
 
 

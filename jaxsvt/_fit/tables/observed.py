@@ -31,8 +31,20 @@ class Observed(Record):
         """That of the longer side: 0, unless there are more columns than rows."""
         return int(self.shape[1] > self.shape[0])
 
+    @property
+    def cells(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def density(self) -> float:
+        return len(self.values) / self.cells
+
     def lines(self, axis: int) -> np.ndarray:
         return self.cols if axis else self.rows
+
+    def counts(self, axis: int) -> np.ndarray:
+        """The number of entries in each row (`axis` 0) or column."""
+        return np.bincount(self.lines(axis), minlength=self.shape[axis])
 
     def subset(self, index: Any) -> "Observed":
         weights = None if self.weights is None else self.weights[index]
@@ -42,6 +54,9 @@ class Observed(Record):
         kept = np.ones(len(self.values), bool)
         kept[index] = False
         return self.subset(kept)
+
+    def transposed(self) -> "Observed":
+        return Observed(self.cols, self.rows, self.values, self.shape[::-1], self.weights)
 
     def joined(self, other: "Observed") -> "Observed":
         """With more entries. Neither has weights."""

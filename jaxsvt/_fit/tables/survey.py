@@ -78,15 +78,19 @@ def _stride(entries: int, per_line: int, m: int, n: int) -> int:
     return stride
 
 
-def concerns(graph: Survey, labels: tuple[Any, Any], rank: int, chosen: bool) -> list[str]:
-    """One sentence for each reason to doubt a fit of this rank, `chosen` from the data or given."""
-    found = [
+def empty_lines(graph: Survey, labels: tuple[Any, Any], placed: tuple[bool, bool]) -> list[str]:
+    """A sentence on the empty rows, and one on the columns, unless those are `placed` otherwise."""
+    sides = zip(graph.used, graph.shape, labels, ("row", "column"), placed, strict=True)
+    return [
         _empty_lines(used, size, names, noun)
-        for used, size, names, noun in zip(
-            graph.used, graph.shape, labels, ("row", "column"), strict=True
-        )
-        if len(used) < size
+        for used, size, names, noun, known in sides
+        if len(used) < size and not known
     ]
+
+
+def pattern_concerns(graph: Survey, labels: tuple[Any, Any], rank: int, chosen: bool) -> list[str]:
+    """One sentence for each reason to doubt a fit of this rank, `chosen` from the data or given."""
+    found = []
     if len(graph.leaders) > 1:
         first, second = (describe(labels[1], column) for column in graph.leaders[:2])
         found.append(

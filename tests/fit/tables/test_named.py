@@ -126,14 +126,11 @@ def test_dates_are_fitted_in_their_own_order(make):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (pl.DataFrame({"a": [1.0], "city": ["Oslo"]}), "Column 'city'.*String"),
         (pa.table({"a": [1.0], "zip": ["0150"]}), "Column 'zip'"),
-        (pl.DataFrame({"a": [1.0], "day": [np.datetime64("2020-01-01").item()]}), "Column 'day'"),
         (pl.DataFrame({"a": [1.0, np.inf]}), r"inf at position \(1, 'a'\)"),
         (pl.DataFrame(), "must not be empty"),
         (polars(DATA).lazy(), "lazy frame"),
-        (pl.Series([1.0, 2.0]), "2-D"),
-        (xr.DataArray(np.ones((2, 2, 2)), dims=list("xyz")), r"2-D.*\('x', 'y', 'z'\)"),
+        (xr.DataArray(1.0), "must have a dimension"),
         (xarray(DATA).to_dataset(name="heat"), "Pick one variable"),
         (xr.DataArray([["a"]]), "real numbers"),
     ],

@@ -1,0 +1,1 @@
+"""Models that know more of a table than its entries: categories, times, units, further axes."""

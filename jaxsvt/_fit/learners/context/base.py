@@ -1,0 +1,13 @@
+"""What these learners share."""
+
+import dataclasses
+
+from jaxsvt._fit.learners.base import Learner
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Placed(Learner):
+    """It knows something of each line, which a pilot's block would lose. So it has no pilot."""
+
+    def block(self) -> tuple[int, int]:
+        return self.size

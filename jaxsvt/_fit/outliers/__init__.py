@@ -1,0 +1,1 @@
+"""Gross errors and sentinels, which get no say in the fill."""

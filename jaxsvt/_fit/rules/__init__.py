@@ -1,0 +1,1 @@
+"""What every known entry obeys, and so the fill must."""

@@ -1,0 +1,1 @@
+"""Numerical tools, which know no model. A *line* is a row or a column."""
