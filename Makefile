@@ -7,8 +7,10 @@ BIN := $(VENV)/bin
 WORKERS ?= 2
 # Each worker starts on a run of neighbouring tests, which tend to share their programs.
 PYTEST := -m pytest -n $(WORKERS) --dist worksteal
+NATIVE := $(wildcard jaxsvt/_native/*.h jaxsvt/_native/*.cc)
+SANITIZE := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -Wall -Wextra -Werror
 
-.PHONY: demo test test-long test-sweeps test-floors newest test-newest test-newest-sample lint notebooks
+.PHONY: demo test test-long test-sanitized test-sweeps test-floors newest test-newest test-newest-sample lint docs notebooks
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxsvt
@@ -21,6 +23,15 @@ test test-long: $(VENV)/.has-test
 
 test-sweeps: $(VENV)/.has-test
 	$(BIN)/python $(PYTEST) -m sweep
+
+# The C++ kernels under the address and undefined-behaviour sanitizers, in a copy of the package.
+test-sanitized: $(VENV)/.has-dev
+	rm -rf build/sanitized && mkdir -p build/sanitized
+	cp -r jaxsvt tests setup.py pyproject.toml README.md build/sanitized
+	cd build/sanitized && rm -f jaxsvt/_native/*.so && \
+		JAXSVT_CXXFLAGS="$(SANITIZE)" $(CURDIR)/$(BIN)/python setup.py --quiet build_ext --inplace && \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 $(CURDIR)/$(BIN)/python $(PYTEST) -m "not long" tests/native
 
 # Each `name>=version` in the dependencies and extras is installed at just that version.
 test-floors:
@@ -46,11 +57,16 @@ test-newest-sample: newest
 		tests/solvers/derivatives/test_penalised.py::test_implicit_derivatives_match_finite_differences \
 		"tests/solvers/engine/test_export.py::test_each_solver_and_its_implicit_gradient_lower[solve]" \
 		tests/solvers/splitting/test_derivatives.py::test_the_gradient_in_every_input_matches_differences_of_cvxpy \
-		tests/migrations
+		tests/migrations tests/native/test_transforms.py \
+		tests/threshold/test_functions.py::test_a_fresh_function_does_not_compile_again
 
 lint: $(VENV)/.has-dev
 	$(BIN)/python -m ruff check .
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 	$(BIN)/python -m mypy jaxsvt
+
+docs: $(VENV)/.has-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
 
 # Without --inplace the stored notebooks stay as they are. TRIALS shortens the phase transition.
 notebooks: $(VENV)/.has-dev
@@ -61,6 +77,6 @@ $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "jaxsvt needs Python 3.11 or later: set PYTHON to one."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/.has-%: pyproject.toml setup.py $(NATIVE) | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
-	@touch $@
+	@touch $@ $(if $(filter dev,$*),$(VENV)/.has-test)

@@ -21,6 +21,11 @@ CASES = {
     "solve, 60 x 40": ((60, 40, 3), lambda x: layer(x, 1.0)),
     "solve, 300 x 200": ((300, 200, 5), lambda x: layer(x, 3.0)),
     "jit(grad(solve)), 60 x 40": ((60, 40, 3), jax.jit(jax.grad(lambda x: layer(x, 1.0).sum()))),
+    "jit(solve), 60 x 40": ((60, 40, 3), jax.jit(lambda x: layer(x, 1.0))),
+    "jit(grad(solve)), 300 x 200": (
+        (300, 200, 5),
+        jax.jit(jax.grad(lambda x: layer(x, 3.0).sum())),
+    ),
     "complete, 1000 x 1000": ((1000, 1000, 10), lambda x: jaxsvt.complete(x).filled),
 }
 

@@ -3,7 +3,8 @@
     python -m benchmarks.kernels
 
 Traffic counts the arrays that a kernel must read and write once. The sparse kernels also fetch one
-row of a factor for each entry, from cache: that is "gathered".
+row of a factor for each entry, from cache: that is "gathered". With `JAXSVT_NATIVE=0` in the
+environment, this times the twins in pure JAX.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from jax import lax
 
 from benchmarks.common import freedom, instance, table, timed
 from jaxsvt._base.arithmetic import matmul
+from jaxsvt._base.lapack import thresholded
 from jaxsvt._base.lowrank import Product
 
 CALLS = 8
@@ -55,11 +57,7 @@ def measure(name: str, problem: Any, k: int, rate: float, bandwidth: float) -> I
     # The kernel, its arguments, and the arrays of the data's size that it passes over.
     kernels = {
         "Y @ block": (lambda y, v, c: y.dot(v * c), (pull, right), 1 + is_sparse),
-        "Y.T @ block": (
-            lambda y, u, c: y.replace(**scaled(y, c)).tdot(u * c),
-            (pull, left),
-            1 + 2 * is_sparse,
-        ),
+        "Y.T @ block": (lambda y, u, c: y.tdot(u * c), (pull, left), 1 + is_sparse),
         "A(L @ R.T)": (
             lambda p, u, v, c: p.apply(Product(u * c, v * c)),
             (problem, left, right),
@@ -74,9 +72,23 @@ def measure(name: str, problem: Any, k: int, rate: float, bandwidth: float) -> I
         yield [name, k, kernel, 1e3 * time, flops, shares[0], traffic, shares[1], gathered]
 
 
-def scaled(operand: Any, factor: Any) -> dict[str, Any]:
-    """New sparse values on each call, so that moving them to column order is timed too."""
-    return {"values": operand.values * factor} if hasattr(operand, "values") else {}
+def sweeps(rate: float, bandwidth: float) -> Iterator[list[Any]]:
+    """The thresholding of a stack from scratch, and by one sweep from nearby vectors.
+
+    Arithmetic is counted as if every pair of columns were rotated: 7 n³ for the sweep, and 2 n³
+    each for the Gram-Schmidt, for `Y V` and for the result. A cold start takes several sweeps.
+    """
+    for n, count in (8, 4096), (16, 2048), (32, 1024):
+        y, moved = np.random.default_rng(0).standard_normal((2, count, n, n), np.float32)
+        each, tau = jax.vmap(thresholded, (0, None, 0)), np.float32(n**0.5)
+        start = jnp.asarray(np.linalg.svd(y + 0.01 * moved)[2].mT)
+        cold = seconds(lambda y, c, fn=each, tau=tau: fn(y, tau + c / 1e3, None), jnp.asarray(y))
+        warm = seconds(
+            lambda y, v, c, fn=each, tau=tau: fn(y, tau + c / 1e3, v), jnp.asarray(y), start
+        )
+        flops, traffic = 13 * n**3 * count / warm / 1e9, 4 * y.nbytes / warm / 1e9
+        times = 1e6 * cold / count, 1e6 * warm / count
+        yield [f"{count} of {n} x {n}", *times, f"{flops / rate:.0%}", f"{traffic / bandwidth:.0%}"]
 
 
 def main() -> None:
@@ -94,6 +106,8 @@ def main() -> None:
     )
     header = ["problem", "columns", "kernel", "ms", "GFLOP/s", "of peak", "traffic, GB/s"]
     table("Kernels", [*header, "of peak", "gathered, GB/s"], rows)
+    header = ["stack", "cold, µs each", "one sweep, µs", "of peak arithmetic", "of peak traffic"]
+    table("Small matrices", header, sweeps(rate, bandwidth))
 
 
 if __name__ == "__main__":

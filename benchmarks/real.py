@@ -53,8 +53,8 @@ def race(name, data, mu):
     at = np.flatnonzero(seen)
 
     def objective(x, s):
-        misses = np.asarray(x).take(at) - values.take(at)
-        return mu * np.sum(s, dtype=float) + misses @ misses / 2
+        residuals = np.asarray(x).take(at) - values.take(at)
+        return mu * np.sum(s, dtype=float) + residuals @ residuals / 2
 
     def solve(tol):
         if seen.mean() > 0.1:
