@@ -75,7 +75,7 @@ def pack(
     lengths, total = np.diff(starts), most_segments(count, m)
     pieces = -(-lengths // WIDTH)
     spare = total - int(pieces.sum())
-    owner = np.repeat(np.append(np.arange(m), EMPTY).astype(np.int32), np.append(pieces, spare))
+    owner = np.repeat(np.append(np.arange(m), EMPTY).astype(np.int32), np.append(pieces, [spare]))
     gaps = pieces * WIDTH - lengths
     gaps[-1] += spare * WIDTH
     filled = np.repeat(np.tile([True, False], m), np.column_stack([lengths, gaps]).ravel())

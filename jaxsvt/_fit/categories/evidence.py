@@ -58,7 +58,7 @@ class Evidence(NamedTuple):
 
 def _preceding(codes: np.ndarray, units: np.ndarray, size: int) -> Grouping:
     """The key is the last known level and the octave of its distance, as levels fade with that."""
-    last = np.append(-1, neighbours(codes[:, None] >= 0)[0][:-1, 0])
+    last = np.append([-1], neighbours(codes[:, None] >= 0)[0][:-1, 0])
     octaves = np.log2(np.arange(len(codes)) - last).round().astype(int).clip(max=_OCTAVES)
     keys = np.where((last >= 0) & (units[last] == units), octaves * size + codes[last], -1)
     examples = [np.zeros((2, 0), np.int32)]

@@ -23,9 +23,8 @@ class Mirrored(Wrapper):
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         keys = self._keys(self.copies.rows, self.copies.cols)
         order = np.argsort(keys)
-        return np.append(keys[order], np.iinfo(np.int64).max), np.append(
-            self.copies.values[order], 0
-        )
+        last = np.iinfo(np.int64).max
+        return np.append(keys[order], [last]), np.append(self.copies.values[order], [0.0])
 
     def _keys(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         return np.minimum(rows, cols).astype(np.int64) * self.copies.shape[1] + np.maximum(

@@ -45,7 +45,7 @@ class Cells(NamedTuple):
 
     def spread(self, numbers: Any, gap: Any) -> np.ndarray:
         """For each row, the one of `numbers` that stands for its value."""
-        return np.append(numbers, gap)[self.codes]
+        return np.append(numbers, [gap])[self.codes]
 
     def without(self, gone: list[bool]) -> "Cells":
         """With gaps in the place of some values."""

@@ -18,6 +18,7 @@ from tests.solvers.derivatives.test_grid import SOLVERS
 from tests.sweeps import sweep
 
 DATA = gaps(low_rank((12, 9), 2), 0.7)
+AUTO = (jax.sharding.AxisType.Auto,)  # The default depends on the version of JAX.
 GRID = sweep(
     [
         (name, kind, shape)
@@ -42,7 +43,7 @@ def stacked(shape, size):
 @pytest.mark.parametrize(("name", "kind", "shape"), GRID)
 def test_a_batch_traces_inside_shard_map_under_strict_settings(name, kind, shape):
     """The second axis is one that the results must be known not to vary over."""
-    mesh = jax.sharding.AbstractMesh((4, 2), ("batch", "other"))
+    mesh = jax.sharding.AbstractMesh((4, 2), ("batch", "other"), 2 * AUTO)
     split = dict(mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
     fn = jax.shard_map(jax.vmap(with_gradient(name, kind)), **split)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -58,7 +59,7 @@ def test_the_operators_trace_inside_shard_map_under_strict_settings(method):
         )
         return jaxsvt.nuclear_norm(soft + hard).sum(keepdims=True)
 
-    mesh = jax.sharding.AbstractMesh((4,), ("batch",))
+    mesh = jax.sharding.AbstractMesh((4,), ("batch",), AUTO)
     fn = jax.shard_map(
         loss, mesh=mesh, in_specs=(jax.P("batch"), jax.P()), out_specs=jax.P("batch")
     )
@@ -75,7 +76,7 @@ def test_an_empty_batch_has_an_empty_answer(name):
 
 
 def test_a_dense_result_on_a_mesh_may_exceed_one_host():
-    mesh = jax.sharding.AbstractMesh((1024,), ("rows",), (jax.sharding.AxisType.Auto,))
+    mesh = jax.sharding.AbstractMesh((1024,), ("rows",), AUTO)
     side = jax.ShapeDtypeStruct((2**20, 4), np.float32)
     x = jaxsvt.LowRank(side, jax.ShapeDtypeStruct((4,), np.float32), side)
     with pytest.raises(ValueError, match="GB of memory"):
