@@ -20,6 +20,7 @@ _SOME = 10_000  # Gaps that stand for all.
 _FEWEST = 30  # Entries in all the folds of a pattern. Fewer would pass any comparison.
 # Patterns get this many folds up to this many entries, and fewer as the root of that grows.
 _FOLDS, _ENTRIES = 8, 5000
+_OTHER_UNIT = np.log(100)  # Variables whose scales differ so much cannot borrow each other's.
 _LONG = 10  # If one side is this many times the other, its few lines each have their own error.
 
 
@@ -112,6 +113,22 @@ class _Gaps(NamedTuple):
 
 
 def hold_out(layout: Layout) -> Holdout:
+    """Entries like the gaps. Variables in units of their own each keep two, to show that unit."""
+    found, data, axis = _like_the_gaps(layout), layout.data, layout.variables
+    if layout.twins is not None or np.ptp(np.log(layout.variable_units.scale)) < _OTHER_UNIT:
+        return found
+    line, spare = data.lines(axis), data.counts(axis) - 2
+
+    def trimmed(fold: np.ndarray) -> np.ndarray:
+        order = np.argsort(line[fold], kind="stable")
+        own = line[fold][order]
+        earlier = np.arange(len(fold)) - np.searchsorted(own, own)
+        return fold[np.sort(order[earlier < spare[own]])]
+
+    return found._replace(folds=[fold for fold in map(trimmed, found.folds) if len(fold)])
+
+
+def _like_the_gaps(layout: Layout) -> Holdout:
     """Scattered entries if the gaps are like those, or else the pattern that is most like them."""
     data, plain = layout.data, Holdout(scattered_folds(layout))
     if not layout.drawable:

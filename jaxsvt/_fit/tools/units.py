@@ -7,6 +7,8 @@ from jaxsvt._fit.tables.record import Record
 
 # Shorter lines say too little about their own scale to count as evidence.
 _SHORT = 3
+# A short line is this far below, or above, all longer ones only if it has another unit.
+_FAR_BELOW, _FAR_ABOVE = 100, 10
 _SPARSE = 30  # Entries. Among many zeros, a shorter line's spread rests on a handful of them.
 _WILDEST = 1e12  # Deviations. More makes no difference, but could overflow.
 
@@ -81,6 +83,8 @@ def pool(counts: np.ndarray, sd: np.ndarray, logs: np.ndarray) -> np.ndarray:
 def _units(lines: tuple[np.ndarray, ...], unit: float, axis: int) -> Units:
     counts, centre, sd = lines
     known = (counts >= _SHORT) & (sd > 0)
+    low, high = sd[known].min(initial=np.inf) / _FAR_BELOW, sd[known].max(initial=0) * _FAR_ABOVE
+    known |= (sd > 0) & ((sd < low) | (sd > high))
     logs = np.log(sd[known]) if known.any() else np.zeros(1)
     centre = np.where(counts > 0, centre, np.median(centre[counts > 0]))
     return Units(centre * unit, pool(counts, sd, logs) * unit, axis)
@@ -112,15 +116,18 @@ def plausible_units(data: Observed) -> list[Units]:
         return [Units.shared(values[0] * unit, unit)]
     best, own = 0.0, shared
     for axis, index in enumerate((data.rows, data.cols)):
-        counts, _, sd = lines = _lines(index, values, data.shape[axis])
+        counts, centre, sd = lines = _lines(index, values, data.shape[axis])
         # A long line with two entries shows its size. In a table of two columns every row has two.
         known = (counts >= (2 if data.shape[1 - axis] > 2 * _SHORT else _SHORT)) & (sd > 0)
         # Among many zeros, a short line's spread is luck and no unit.
         if not known.any() or np.median(counts) < _SPARSE and np.mean(values == 0) > 0.25:
             continue
         # The gain in Gaussian log-likelihood per entry, less what chance would give.
-        logs = np.log(sd[known])
-        gain = np.sum(counts[known] * (np.log(overall) - logs) - 2) / len(values)
+        logs = np.log(sd[known]) + 2 / counts[known]
+        gain = counts[known] @ (np.log(overall) - logs) / len(values)
+        # Or that per cell: a line with few entries has the most to fill.
+        filled = np.sqrt(np.mean(np.square(sd[known])) + centre[known].var())
+        gain = max(gain, np.sum(np.log(filled) - logs) / len(counts))
         # Columns are the usual place for units, so rows have to be clearly better.
         if gain > best * 0.8:
             best, own = gain, _units(lines, unit, axis)

@@ -192,6 +192,30 @@ def test_a_large_column_with_two_entries_is_no_pair_of_errors():
     assert 0 not in fit.outliers[1] and fit.error > 1e6
 
 
+@pytest.mark.parametrize("rows", [12, 400])
+@pytest.mark.parametrize("unit", [1e-5, 1e5])
+def test_columns_with_two_entries_keep_their_own_unit(unit, rows):
+    found = []
+    for seed in range(5):
+        full = np.random.default_rng(seed).normal(size=(rows, 3)) * [1, unit, unit]
+        given = full.copy()
+        given[2:, 1] = given[:-2, 2] = np.nan
+        fit, at = complete(given), np.nonzero(np.isnan(given))
+        found.append([rms((fit.filled - full)[at]), np.median(fit.std(*at))])
+    # The mean of two entries is off by √1.5 deviations.
+    error, std = np.median(found, axis=0) / unit
+    assert np.max(found) < 4 * unit and error < 1.5 and std > 0.3
+
+
+@pytest.mark.parametrize("shape", [(6, 6), (8, 3), (7, 4)])
+def test_a_covariance_of_a_few_entries_is_not_sure_of_a_relation_that_is_luck(shape):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        gaps = rng.random(shape) < 0.4
+        model = Covariance(task(rng.normal(size=shape), gaps), 0).fit(NOTHING)
+        assert rms(model.std(*np.nonzero(gaps))) > 0.25  # The true deviation is one.
+
+
 def test_calibration_leaves_the_std_of_a_model_that_knows_nothing():
     """Where it knows much the model is ten times too sure, and in one column it knows nothing."""
     full = autoregressions(6, 600, 0.9).T

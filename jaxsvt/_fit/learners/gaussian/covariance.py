@@ -30,6 +30,9 @@ _RELAX = 1.6
 _PLAIN_STEPS = 3  # The first ones are long enough as they are.
 _LONG = 400  # Rows for each column, from which on many rows tend to have the same gaps.
 _PAIRED = 10  # Rows for each column, in which a pair shows its covariance well enough to start.
+# A few entries lie on some hyperplane by luck, and EM would find it and be sure. So the prior has a
+# row of unit variance if there are so many entries, and that fades to the least as they multiply.
+_LUCKY, _LEAST_PRIOR = 20, 1e-6
 _FLAT = 1e-6  # A range in standard units that is only the rounding of condensed rows.
 
 
@@ -76,7 +79,8 @@ def _steps(rows: _Rows, normal: Normal, plain: int) -> Iterator[Normal]:
     (table, weights, _), gaps = rows, np.isnan(rows.table)
     m, n = weights.sum(), table.shape[1]
     # A constant column has to keep some variance, or another value in it would throw its row off.
-    floor = np.where(np.fmax.reduce(table) - np.fmin.reduce(table) > _FLAT, 1e-6, 1.0)
+    least = np.clip((_LUCKY / np.sum(weights @ ~gaps)) ** 3, _LEAST_PRIOR, 1)
+    floor = np.where(np.fmax.reduce(table) - np.fmin.reduce(table) > _FLAT, least, 1.0)
     parts, logs, roots = list(blocks(gaps)), np.full(gaps.sum(), np.inf), np.sqrt(weights)[:, None]
     shares = np.repeat(weights, gaps.sum(axis=1))
     for step in itertools.count():
@@ -103,6 +107,10 @@ def _steps(rows: _Rows, normal: Normal, plain: int) -> Iterator[Normal]:
         )
         if change < (_SETTLED if step + 1 < _USUAL_STEPS else _CREEPING):
             return
+
+
+def _part(units: Units, window: slice) -> Units:
+    return units.replace(centre=units.centre[window], scale=units.scale[window])
 
 
 def _converted(normal: Normal, old: Units, new: Units) -> Normal:
@@ -144,12 +152,14 @@ class Covariance(Learner):
 
     def fit(self, held: np.ndarray) -> Model:
         data, across = self.data.without(held), 1 - self.axis
-        table = samples(data, units := by_line(data, across), across)
+        # Samples in far different units are related only once each is in its own.
+        apart = self.task.layout.units[0].axis == self.axis
+        table = samples(data, units := by_line(data, self.axis if apart else across), across)
         (most, width), (fills, variances) = self.strip(), np.empty((2, *table.shape))
         most = min(most, _enough(width))
         model: Model
         for window, part in (strips := windows(self.size[1], width)):
-            own_units = Units(units.centre[window], units.scale[window], across)
+            own_units = Units.shared(0, 1) if apart else _part(units, window)
             tried = None if len(held) else self.learned.get(window.start)
             start = tried and _converted(tried[0], tried[1], own_units)
             normal, history = self._learn(table[:, window], most, rms(units.scale), start)
