@@ -20,10 +20,10 @@ def release(text):
 
 # Strict, so that the mark has to go once these open.
 HOLDS_JAXPR = pytest.mark.xfail(
-    release(version("jax")) >= (0, 12),
+    release(version("jax")) >= (0, 12) or version("jax") == "0.10.0",
     reason="A function with no operation in it was pickled as a jaxpr, whose classes "
-    "JAX has changed since. It opens on the JAX that wrote it, and can be saved anew there.",
-    raises=AttributeError,
+    "differ in this JAX. It opens on the JAX that wrote it, and can be saved anew there.",
+    raises=(AttributeError, TypeError),
     strict=True,
 )
 

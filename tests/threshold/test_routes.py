@@ -11,6 +11,12 @@ from jaxsvt import hard_threshold, map_singular_values, soft_threshold
 from jaxsvt._threshold import gram, leading
 from tests.spectra import gaussian, slope, with_values
 
+BATCHES_SELECT = pytest.mark.xfail(
+    jax.__version__ == "0.10.0",
+    reason="This JAX's batching rule for `select` loses an explicit sharding.",
+    strict=True,
+)
+
 
 def exact(y, tau, hard=False, most=None):
     u, s, vh = np.linalg.svd(np.asarray(y) * np.float64(1), full_matrices=False)
@@ -90,7 +96,7 @@ def test_a_batch_of_unknown_size_exports():
 
 
 @pytest.mark.parametrize(("shape", "most"), [((6, 5), None), ((6, 5), 2), ((256, 256), 4)])
-@pytest.mark.parametrize("manual", [False, True])
+@pytest.mark.parametrize("manual", [pytest.param(False, marks=BATCHES_SELECT), True])
 def test_gradients_trace_on_a_batch_that_is_split(shape, most, manual):
     mesh = jax.sharding.AbstractMesh((2,), ("x",), (jax.sharding.AxisType.Explicit,))
     y = jax.ShapeDtypeStruct((4, *shape), float, sharding=jax.NamedSharding(mesh, jax.P("x")))

@@ -40,6 +40,7 @@ class PandasFrame(Frame):
             codes, values = column.factorize()
         except (TypeError, NotImplementedError):  # Such as lists.
             return Cells.of(column.astype(object).where(column.notna(), None).tolist())
+        values = values[: codes.max(initial=-1) + 1]  # pandas 2.2 lists Arrow's null as a value.
         # An empty column of dates is no column of numbers.
         declared = (
             str(column.dtype).startswith("dictionary") or column.dtype.kind in "mM" and values.empty
