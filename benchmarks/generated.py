@@ -129,6 +129,27 @@ def draw(seed: int, most_cells: float = 1e6) -> Case:
     return Case(f"{words}, scales {spread:g}", full, gaps)
 
 
+ODD_SHAPES = [(12, 20), (30, 60), (40, 12), (300, 6), (150, 30), (25, 200)]
+ODDITIES = ["shifted", "scaled", "scaled and shifted", "unrelated", "unrelated and shifted"]
+
+
+def draw_odd(seed: int) -> Case:
+    """All or many of the gaps are in one column, which is unlike the others."""
+    rng = np.random.default_rng(seed)
+    (m, n), structure = ODD_SHAPES[rng.integers(6)], STRUCTURES[seed % len(STRUCTURES)]
+    full, column = structure(rng, m, n), rng.integers(n)
+    if "unrelated" in (oddity := ODDITIES[rng.integers(len(ODDITIES))]):
+        full[:, column] = full.std() * rng.normal(size=m)
+    if "scaled" in oddity:
+        full[:, column] *= 10 ** rng.uniform(0.5, 2.5)
+    if "shifted" in oddity:
+        full[:, column] += full[:, column].std() * 10 ** rng.uniform(0.5, 1.5)
+    gaps = rng.random((m, n)) < [0, 0.02][rng.integers(2)]
+    known = max(4, int(m * rng.uniform(0.05, 0.8)))
+    gaps[:, column] = (np.arange(m) if rng.integers(2) else rng.permutation(m)) >= known
+    return Case(f"{m} x {n}, {structure.__name__}, {known} known of a column {oddity}", full, gaps)
+
+
 def column_means(given: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(given), np.nanmean(given, axis=0), given)
 

@@ -1,6 +1,6 @@
 """`complete` on generated tables: against the plain answers, its own error, and slight changes.
 
-    python -m benchmarks.sweep [--tables 100] [--first 0] [--cells 1e6] [--jumps 20]
+    python -m benchmarks.sweep [--tables 100] [--first 0] [--cells 1e6] [--jumps 20] [--odd]
 
 `generated.py` draws the tables. It needs scikit-learn.
 """
@@ -8,12 +8,13 @@
 import argparse
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxsvt
-from benchmarks.generated import Case, draw, plain_errors
+from benchmarks.generated import Case, draw, draw_odd, plain_errors
 
 # With fewer gaps, which answer is best, and by how much, is mostly luck.
 FEW_GAPS = 100
@@ -67,19 +68,20 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--cells", type=float, default=1e6, help="the most in a table")
     parser.add_argument("--jumps", type=int, default=20, help="tables to change slightly")
+    parser.add_argument("--odd", action="store_true", help="put the gaps in one odd column")
     options, results = parser.parse_args(), []
     warnings.simplefilter("ignore")
     seeds = range(options.first, options.first + options.tables)
 
+    make = draw_odd if options.odd else partial(draw, most_cells=options.cells)
+
     def each() -> Iterator[list[Any]]:
         for seed in seeds:
-            results.append(measure(case := draw(seed, options.cells)))
+            results.append(measure(case := make(seed)))
             yield [seed, case.name, *results[-1]]
 
     def changed() -> Iterator[list[Any]]:
-        cases = (
-            case for seed in seeds if (case := draw(seed, options.cells)).gaps.sum() >= FEW_GAPS
-        )
+        cases = (case for seed in seeds if (case := make(seed)).gaps.sum() >= FEW_GAPS)
         for _, case in zip(range(options.jumps), cases, strict=False):
             yield [case.name, *jumps(case)]
 

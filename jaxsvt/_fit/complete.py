@@ -28,6 +28,7 @@ from jaxsvt._fit.selection.choice import choose
 from jaxsvt._fit.selection.empty import with_empty_samples
 from jaxsvt._fit.selection.guard import guarded
 from jaxsvt._fit.selection.scatter import scatter
+from jaxsvt._fit.selection.unlike import unlike_lines
 from jaxsvt._fit.selection.validation import (
     first_round,
     on_symmetric_scale,
@@ -189,18 +190,21 @@ def _fit_entries(
     candidates = context.enter(task, holdout, candidates) if free else candidates
     finalists = other_rounds(task, holdout, candidates)
 
-    # Choose and blend.
+    # Choose and blend. Rows or columns that are unlike the rest may get a blend of their own.
     choice = choose(task, holdout, finalists, mix=free)
     model = guarded(choice.fitted(), candidates, choice, layout)
+    unlike = unlike_lines(task, candidates if free else [], choice)
+    model = unlike.spliced(model) if unlike else model
 
     # Apply the rules that the data obey.
     rules = find_rules(layout, model, holdout.gaps) if mu is None else NO_RULES
-    model = rules.impose(model, data)
+    raw = rules.impose(model, data)
 
     # Calibrate, on the same blend of each fold under the same rules.
     errors, std = choice.tested(data, rules.stages())
-    model, tail = calibrate(model, errors, std, holdout, choice.held)
+    model, tail = calibrate(raw, errors, std, holdout, choice.held)
     typical = model.diagnostics.error if holdout.scattered else 1.5 * np.median(np.abs(errors))
+    model = unlike.recalibrated(model, raw, layout, rules.stages()) if unlike else model
     if not context.informs(choice):
         model = with_empty_samples(model, layout, context.shape)
     elif _has_empty_lines(data):

@@ -13,10 +13,15 @@ from jaxsvt._fit.selection.holdout import Holdout
 from jaxsvt._fit.selection.validation import Candidate
 from jaxsvt._fit.selection.weights import Weights, weigh
 from jaxsvt._fit.tables.observed import Observed
+from jaxsvt._fit.tools.layout import Layout
 
 _OPEN = 0.1  # The share of held-out entries that it takes to show the error of open ones.
 
 Finish = Callable[[Model, Observed], Model]
+
+
+def _as_it_is(model: Model, _: Observed) -> Model:
+    return model
 
 
 class Choice(NamedTuple):
@@ -47,7 +52,7 @@ class Choice(NamedTuple):
             found.append([self.weights.optimism * errors, model.std(held.rows, held.cols)])
         return np.hstack(found)
 
-    def tested(self, data: Observed, finishes: Sequence[Finish]) -> np.ndarray:
+    def tested(self, data: Observed, finishes: Sequence[Finish] = (_as_it_is,)) -> np.ndarray:
         """The held-out errors and `std`, once each fold's blend is finished as the last one is.
 
         Rules may fix nearly every held-out entry, and yet not the gaps. Then the next way is taken.
@@ -57,6 +62,13 @@ class Choice(NamedTuple):
             if self.held.unfixed(*found).mean() >= _OPEN:
                 break
         return found
+
+    def on(self, layout: Layout, holdout: Holdout) -> "Choice":
+        """The same blend, tested on other folds."""
+        members = [Candidate(member.learner, [], []) for member in self.members]
+        for fold in holdout.folds:
+            members = [member.test(fold) for member in members]
+        return Choice(members, self.weights, holdout, HeldOut.of(layout, holdout))
 
 
 def choose(task: Task, holdout: Holdout, candidates: list[Candidate], mix: bool) -> Choice:

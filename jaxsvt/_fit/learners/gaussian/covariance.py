@@ -32,7 +32,7 @@ _LONG = 400  # Rows for each column, from which on many rows tend to have the sa
 _PAIRED = 10  # Rows for each column, in which a pair shows its covariance well enough to start.
 # A few entries lie on some hyperplane by luck, and EM would find it and be sure. So the prior has a
 # row of unit variance if there are so many entries, and that fades to the least as they multiply.
-_LUCKY, _LEAST_PRIOR = 20, 1e-6
+_LUCKY, _LEAST_PRIOR = 13, 1e-6
 _FLAT = 1e-6  # A range in standard units that is only the rounding of condensed rows.
 
 
