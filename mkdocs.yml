@@ -16,6 +16,7 @@ nav:
   - Look up: [solve.md, derivatives.md, operator.md, scaling.md, api.md]
   - Figures: [performance.md, accuracy.md, papers.md]
   - architecture.md
+  - CHANGELOG.md
 plugins:
   - search
   - mkdocstrings:

@@ -1,7 +1,8 @@
 """Low-rank matrix completion by singular value thresholding, in JAX."""
 
-from jaxsvt import _migrations, maps, penalties, terms  # noqa: F401
+from jaxsvt import _migrations, maps, penalties, terms
 from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.stored import restore
 from jaxsvt._fit import Completion, complete
 from jaxsvt._native import uses_native_kernels
 from jaxsvt._problems import Problem, entries, linear, masked
@@ -68,6 +69,7 @@ __all__ = [
     "penalties",
     "project_orthant",
     "project_second_order_cone",
+    "restore",
     "rpca",
     "rpca_init",
     "rpca_step",
@@ -80,3 +82,5 @@ __all__ = [
     "terms",
     "uses_native_kernels",
 ]
+
+_migrations.install()

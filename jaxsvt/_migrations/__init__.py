@@ -1,10 +1,10 @@
 """All that it takes to open what an earlier release pickled.
 
-A pickle names each class by its module, and each field by its name. A class that has moved gets a
-line in a `MOVED` table, and one whose fields have changed gets an `upgrade`.
+A class that moves needs nothing here. One that is renamed or deleted gets an `alias`, and one whose
+fields change gets an `upgrade`, in the file for the format that they change from.
 """
 
-from jaxsvt._migrations import fits, solvers
-from jaxsvt._migrations.tools import keep_importable
+from jaxsvt._migrations import fits, fits2, fits3, solvers, solvers3  # noqa: F401
+from jaxsvt._migrations.modules import install
 
-keep_importable(solvers.MOVED | fits.MOVED)
+__all__ = ["install"]

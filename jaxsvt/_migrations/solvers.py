@@ -5,31 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsvt._base import closure, lowrank, operands
 from jaxsvt._base.stored import Fields
-from jaxsvt._base.traced import Program
-from jaxsvt._migrations.tools import Gone, Moved, upgrade
+from jaxsvt._migrations.tools import Gone, alias, rename_fields, upgrade
 from jaxsvt._problems import Scales
 from jaxsvt._problems.packing import EMPTY, Segments, Slots
 from jaxsvt._problems.pattern import Pattern
-from jaxsvt._solvers.constraints import cones, kinds, projections
+from jaxsvt._solvers.constraints import cones, kinds
 from jaxsvt._solvers.engine import solution
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS
-from jaxsvt._solvers.methods import alm, asvt, bregman, certificate, fpc, fpca, solve, svt
-from jaxsvt._solvers.steps import (
-    acceleration,
-    ascent,
-    fixed_point,
-    multipliers,
-    proximal,
-    solve_state,
-)
+from jaxsvt._solvers.steps import acceleration, ascent, fixed_point, solve_state
 from jaxsvt._solvers.steps.precision import Stagnation
 from jaxsvt._threshold import subspace
-
-
-def _from(module: Any, names: str) -> dict[str, Any]:
-    return {name: getattr(module, name) for name in names.split()}
 
 
 class _BothWays(NamedTuple):
@@ -41,37 +27,13 @@ class _BothWays(NamedTuple):
     source: Any
 
 
-MOVED: Moved = {
-    "jaxsvt._closure": {"Closure": closure.Closure, "_Program": Program},
-    "jaxsvt._lowrank": _from(lowrank, "LowRank Product"),
-    "jaxsvt._operands": _from(operands, "Dense Sum"),
-    "jaxsvt._problems.packing": {"Side": Segments, "Packed": _BothWays},
-    "jaxsvt._solvers.alm": _from(alm, "ALMState alm alm_init alm_step"),
-    "jaxsvt._solvers.ascent": {
-        "SVTState": ascent.SVTState,
-        "Acceleration": acceleration.Accelerated,
-        "Watch": Gone,
-    },
-    "jaxsvt._solvers.asvt": _from(asvt, "ASVTState asvt asvt_init asvt_step"),
-    "jaxsvt._solvers.bregman": _from(bregman, "BregmanState bregman bregman_init bregman_step"),
-    "jaxsvt._solvers.certificate": _from(certificate, "Certificate duality_gap"),
-    "jaxsvt._solvers.cones": _from(cones, "Cones"),
-    "jaxsvt._solvers.constraints": _from(
-        kinds, "Equal AtLeast Box Ball SpectralBall Convex Curved"
-    ),
-    "jaxsvt._solvers.fpc": _from(fpc, "FPCState fpc fpc_init fpc_step"),
-    "jaxsvt._solvers.fpca": _from(fpca, "FPCAState fpca fpca_init fpca_step"),
-    "jaxsvt._solvers.multipliers": {"Inner": multipliers.Multipliers},
-    "jaxsvt._solvers.proximal": _from(proximal, "Momentum"),
-    "jaxsvt._solvers.solution": _from(solution, "Solution Status"),
-    "jaxsvt._solvers.solve": _from(solve, "SolveState solve"),
-    "jaxsvt._solvers.svt": _from(svt, "svt svt_init svt_step cone_init cone_step"),
-    "jaxsvt._solvers.projections": _from(projections, "project_orthant project_second_order_cone"),
-    "jaxsvt._base.closure": {"_Program": Program},
-    "jaxsvt._solvers.steps.descent": _from(solve_state, "SolveState"),
-    "jaxsvt._solvers.steps.precision": {"Lull": Stagnation},
-    "jaxsvt._threshold.subspace": {"Room": subspace.Capacity},
-}
+alias("jaxsvt._closure", _Program="Program")
+alias("jaxsvt._base.closure", _Program="Program")
+alias("jaxsvt._problems.packing", Side="Segments", Packed=_BothWays)
+alias("jaxsvt._solvers.ascent", Acceleration="Accelerated", Watch=Gone)
+alias("jaxsvt._solvers.multipliers", Inner="Multipliers")
+alias("jaxsvt._solvers.steps.precision", Lull="Stagnation")
+alias("jaxsvt._threshold.subspace", Room="Capacity")
 
 
 @upgrade(1, Scales)
@@ -110,14 +72,9 @@ def _cones(fields: Fields) -> Fields:
     return fields
 
 
-def _rename(kind: type, old: str, new: str) -> None:
-    """Format 3 has another name for this field."""
-    upgrade(2, kind)(lambda fields: {new if k == old else k: v for k, v in fields.items()})
-
-
-_rename(Scales, "peak", "lipschitz")
-_rename(subspace.Search, "room", "capacity")
-_rename(fixed_point.FPCState, "lull", "stagnation")
+rename_fields(2, Scales, peak="lipschitz")
+rename_fields(2, subspace.Search, room="capacity")
+rename_fields(2, fixed_point.FPCState, lull="stagnation")
 
 
 @upgrade(2, solve_state.SolveState)

@@ -9,24 +9,21 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from jaxsvt._fit.completion import contents
-from tests.migrations import test_fits, test_format2
-from tests.stored.format2 import archive, fits
+from tests.migrations import test_fits
+from tests.migrations.test_archives import skip_if_unreadable
+from tests.stored import archive
 
 CASES = [(1, name) for name in test_fits.MODELS + test_fits.CONTAINERS]
-CASES += [(2, name) for name, case in archive.load("fits").items() if not case.holds_jaxpr]
+CASES += [(2, name) for name, case in archive.load(2, "fits").items() if not case.holds_jaxpr]
 
 
 def opened(written, name):
-    libraries = (
-        ["pandas"] * (name in ("frame", "series")) if written == 1 else fits.HOLDS.get(name, ())
-    )
-    for library in libraries:
-        then, now = test_format2.WRITTEN_BY[library], test_format2.version(library)
-        if test_format2.release(now) < test_format2.release(then):
-            pytest.skip(f"{library} does not read what a later {library} wrote.")
     if written == 1:
-        return pickle.loads((test_fits.FOLDER / f"{name}.pkl").read_bytes())
-    return archive.load("fits")[name].open()
+        pickled = (test_fits.FOLDER / f"{name}.pkl").read_bytes()
+    else:
+        pickled = archive.load(2, "fits")[name].pickled
+    skip_if_unreadable(2, pickled)  # Formats 1 and 2 were written with the same libraries.
+    return pickle.loads(pickle.dumps(pickle.loads(pickled)))
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

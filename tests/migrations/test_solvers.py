@@ -22,6 +22,7 @@ def stored():
     return pickle.loads(lzma.decompress(path.read_bytes()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CALLS)
 def test_a_solution_gives_its_answer_and_resumes_as_it_did(name, stored, monkeypatch):
     if name == "fpca":
@@ -38,6 +39,7 @@ def test_a_solution_gives_its_answer_and_resumes_as_it_did(name, stored, monkeyp
     assert rest.steps <= steps + 1
 
 
+@pytest.mark.long
 def test_a_state_steps_on_a_stored_sparse_problem(stored):
     (state, after), sparse = stored["stepped"], stored["problems"][1]
     assert_allclose(jaxsvt.fpc_step(state, sparse).x.dense(), after, atol=1e-10)

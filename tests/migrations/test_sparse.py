@@ -19,6 +19,7 @@ def stored():
     return pickle.loads(lzma.decompress(path.read_bytes()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_state_goes_on_with_a_problem_that_is_made_anew(name, stored):
     (state, part, stepped, later, gap), new = stored[name], problem()

@@ -15,17 +15,6 @@ from jaxsvt import complete
 from jaxsvt.sklearn import LowRankImputer
 from tests.stored.format2.solvers import dense
 
-# The libraries, other than NumPy and JAX, whose own objects are in a case's pickle.
-HOLDS = dict(
-    frame=["pandas"],
-    dated_frame=["pandas"],
-    long_series=["pandas"],
-    polars=["polars"],
-    narwhals=["polars", "narwhals"],
-    arrow=["pyarrow"],
-    xarray=["xarray", "pandas"],
-)
-
 
 def low_rank(rng, m=12, n=9, rank=1, noise=0.1):
     return rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n)) + rng.normal(0, noise, (m, n))
@@ -130,9 +119,14 @@ def chosen(make, words, lacks):
 
 
 def cases():
+    yield from ((name, chosen(*model)) for name, model in MODELS.items())
+    yield from containers()
+
+
+def containers():
+    """One small table, under each option and in each container."""
     import narwhals.stable.v2 as nw
 
-    yield from ((name, chosen(*model)) for name, model in MODELS.items())
     small = scattered()(np.random.default_rng(0))
     rows, cols = known = np.nonzero(~np.isnan(small))
     yield "bounds", complete(small, bounds=(-0.5, np.linspace(0.1, 1, 9)))

@@ -31,7 +31,7 @@ def _entries(values, seen=SEEN, weights=None):
     return jaxsvt.entries(*np.nonzero(seen), values[seen], values.shape, weights)
 
 
-def _large(noise):
+def large(noise):
     """Beyond 64 a side, a subspace is kept from step to step, and the rank is given room."""
     truth, seen, wiggle = _pattern(70, 66, 3)
     return np.float32(truth + noise * wiggle), seen
@@ -46,8 +46,8 @@ PROBLEMS = dict(
     entries=lambda: _entries(TRUTH),
     weighted_entries=lambda: _entries(TRUTH, weights=WEIGHTS),
     complex_entries=lambda: _entries(WAVES),
-    large_32=lambda: jaxsvt.masked(*_large(1.0)),
-    large_entries_32=lambda: _entries(*_large(0.0)),
+    large_32=lambda: jaxsvt.masked(*large(1.0)),
+    large_entries_32=lambda: _entries(*large(0.0)),
     # Of the `linear` problems, only the identity pickles.
     identity=lambda: jaxsvt.linear(lambda x: x, TRUTH, TRUTH.shape),
 )

@@ -12,7 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-HERE = Path(__file__).parent
+
+def folder(written):
+    """Where the files of this format are."""
+    return Path(__file__).with_name(f"format{written}")
 
 
 class Case(NamedTuple):
@@ -28,19 +31,19 @@ class Case(NamedTuple):
         return pickle.loads(pickle.dumps(pickle.loads(self.pickled)))
 
 
-def save(group, cases):
+def save(written, group, cases):
     arrays = {}
     for name, (pickled, answers) in cases.items():
         arrays[f"{name}/pickle"] = np.frombuffer(pickled, np.uint8)
         arrays |= {f"{name}/{key}": np.asarray(value) for key, value in answers.items()}
     np.savez(file := io.BytesIO(), allow_pickle=False, **arrays)
     # The cases are much alike, so they are compressed together.
-    (HERE / f"{group}.npz.xz").write_bytes(lzma.compress(file.getvalue()))
+    (folder(written) / f"{group}.npz.xz").write_bytes(lzma.compress(file.getvalue()))
 
 
 @functools.cache
-def load(group):
-    found, packed = {}, (HERE / f"{group}.npz.xz").read_bytes()
+def load(written, group):
+    found, packed = {}, (folder(written) / f"{group}.npz.xz").read_bytes()
     with np.load(io.BytesIO(lzma.decompress(packed))) as arrays:
         for path in arrays:
             name, key = path.split("/")

@@ -1,0 +1,1 @@
+"""Completions of format 3: the aliases and upgrades that lead to format 4."""
