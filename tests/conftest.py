@@ -19,6 +19,10 @@ os.environ["MPLBACKEND"] = "Agg"
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
+import threadpoolctl  # noqa: E402
+
+# A pytest plugin may have loaded NumPy before this file ran.
+threadpoolctl.threadpool_limits(1, "blas")
 
 FLAGS = [
     "--xla_backend_optimization_level=0",
