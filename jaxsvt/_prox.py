@@ -7,37 +7,80 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxsvt._base.checks import parameter, working_dtype
 from jaxsvt._base.programs import jit
 from jaxsvt._threshold.dense import soft_threshold
 from jaxsvt._threshold.routes import check_method
 
+# Attention, stacked layers and normalisation over several axes give these more than one axis.
+_NOT_WEIGHTS = frozenset({"bias", "biases", "scale"})
+_WRAPPERS = frozenset({"value", "raw_value"})  # The attributes under which Flax boxes an array.
+
 
 class NuclearProxState(NamedTuple):
     steps: Array
 
 
+class CompensatedProxState(NamedTuple):
+    """The state for weights of half precision, to which a small step would add nothing."""
+
+    steps: Array
+    remainders: list[Array | None]  # For each leaf, what rounding has left out of it.
+
+
+def _rounded(a: Array, dtype: np.dtype) -> Array:
+    """`a` at the precision of `dtype`. XLA may remove a cast there and back, but not this."""
+    info = jnp.finfo(dtype)
+    return lax.reduce_precision(a, info.nexp, info.nmant)
+
+
 @functools.partial(jit, static_argnames="method")
-def _proximal_update(update: Array, weight: Array, tau: Array, method: str) -> Array:
+def _proximal_update(
+    update: Array, weight: Array, remainder: Array | None, tau: Array, method: str
+) -> tuple[Array, Array | None]:
+    """The new update and the new remainder, which is carried as in Kahan's summation."""
     wide = weight.astype(working_dtype(weight.dtype))
-    target = soft_threshold(wide + update.astype(wide.dtype), tau, method=method)
-    return (target - wide).astype(update.dtype)
+    step = update.astype(wide.dtype)
+    if remainder is None:
+        return (soft_threshold(wide + step, tau, method=method) - wide).astype(update.dtype), None
+    target = soft_threshold(wide + (step + remainder), tau, method=method)
+    change = _rounded(_rounded(target, weight.dtype) - wide, update.dtype)
+    return change.astype(update.dtype), target - _rounded(wide + change, weight.dtype)
 
 
 def _is_none(leaf: Any) -> bool:
     return leaf is None
 
 
-def _is_matrix(leaf: Any) -> bool:
-    """Whether a parameter is a matrix that can be learned. A model may also hold anything else."""
-    return (
-        isinstance(leaf, Array | np.ndarray)
-        and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        and leaf.ndim == 2
-        and leaf.size > 0
-    )
+def _leaves(tree: Any) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=_is_none)
+
+
+def _is_inexact(leaf: Any) -> bool:
+    """Whether a parameter can be learned. A model may also hold anything else."""
+    return isinstance(leaf, Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _is_weight_matrix(path: Any, leaf: Any) -> bool:
+    names = [jax.tree_util.keystr((key,), simple=True) for key in path]
+    name = next((n for n in reversed(names) if n not in _WRAPPERS and not n.isdigit()), "")
+    is_matrix = _is_inexact(leaf) and leaf.ndim == 2 and leaf.size > 0
+    return is_matrix and name.lower().split("_")[-1] not in _NOT_WEIGHTS
+
+
+def _no_remainder(flag: bool, leaf: Any) -> Array | None:
+    """Zeros for a chosen leaf of half precision, and otherwise None."""
+    if flag and _is_inexact(leaf) and leaf.dtype.itemsize < 4:
+        return jnp.zeros_like(leaf, working_dtype(leaf.dtype))
+    return None
+
+
+def _state(steps: Array, remainders: list[Array | None]) -> optax.MaskedState:
+    if all(remainder is None for remainder in remainders):
+        return optax.MaskedState(NuclearProxState(steps))
+    return optax.MaskedState(CompensatedProxState(steps, remainders))
 
 
 def _level(value: optax.ScalarOrSchedule, name: str, count: Any) -> Array:
@@ -55,19 +98,23 @@ def nuclear_prox(
     mask: Any = None,
     method: str = "auto",
 ) -> optax.GradientTransformation:
-    """An optax transformation that keeps weight matrices low-rank. Put it last in a chain.
+    """An optax transformation that keeps weight matrices low-rank.
 
     It changes each update so that the new weights are
     `soft_threshold(weights + update, learning_rate * mu)`. After `optax.sgd(learning_rate)`, that
     is proximal gradient descent on `loss + mu‖W‖_*`.
+
+    Put it after the optimiser in a chain. It shrinks a weight whose update is zero too, so put
+    `optax.freeze` after it, or leave frozen weights out of `mask`. For weights of half precision,
+    the state holds in float32 what rounding has left out, so that small steps add up.
 
     Args:
         mu: The penalty: a number or a schedule.
         learning_rate: That of the optimiser before it: a number or a schedule. It only scales the
             threshold.
         mask: The leaves to act on, as in `optax.masked`: a tree of booleans, or a function from
-            the parameters to one. By default every 2-D array of floats. A chosen leaf with more
-            axes is a stack of matrices.
+            the parameters to one. By default every 2-D array of floats that is not named as a
+            `bias` or a `scale`. A chosen leaf with more axes is a stack of matrices.
         method: As in `soft_threshold`.
 
     Returns:
@@ -90,7 +137,7 @@ def nuclear_prox(
     def chosen(tree: Any) -> Any:
         """A flag for each leaf. A model that can be called is a mask only if it holds flags."""
         if mask is None:
-            return jax.tree.map(_is_matrix, tree, is_leaf=_is_none)
+            return jax.tree.map_with_path(_is_weight_matrix, tree, is_leaf=_is_none)
         leaves = jax.tree.leaves(mask)
         is_function = callable(mask) and not any(isinstance(leaf, bool) for leaf in leaves)
         return jax.tree.map(
@@ -108,23 +155,31 @@ def nuclear_prox(
                     f"shape is {leaf.shape}."
                 )
 
+        remainders = []
         if jax.tree.leaves(params):
-            jax.tree.map_with_path(check, chosen(params), params)
-        return optax.MaskedState(NuclearProxState(jnp.zeros((), jnp.int32)))
+            flags = chosen(params)
+            jax.tree.map_with_path(check, flags, params)
+            remainders = _leaves(jax.tree.map(_no_remainder, flags, params))
+        return _state(jnp.zeros((), jnp.int32), remainders)
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("`nuclear_prox` needs the weights: pass `params` to `update`.")
         steps = state.inner_state.steps
         tau = threshold(steps)
-
-        def one(flag: bool, change: Any, weight: Any) -> Any:
-            moves = flag and change is not None
-            return _proximal_update(change, weight, tau, method) if moves else change
-
+        flags = jax.tree.leaves(chosen(updates))
+        changes, structure = jax.tree.flatten(updates, is_leaf=_is_none)
+        # A frozen subtree may have a single None for its update.
+        weights: list[Any] = []
+        jax.tree.map(lambda _, weight: weights.append(weight), updates, params, is_leaf=_is_none)
+        remainders = list(getattr(state.inner_state, "remainders", [None] * len(flags)))
+        for i, flag in enumerate(flags):
+            if flag and changes[i] is not None:
+                changes[i], remainders[i] = _proximal_update(
+                    changes[i], weights[i], remainders[i], tau, method
+                )
         count = jnp.asarray(optax.safe_increment(steps))
-        new = jax.tree.map(one, chosen(updates), updates, params)
-        return new, optax.MaskedState(NuclearProxState(count))
+        return jax.tree.unflatten(structure, changes), _state(count, remainders)
 
     threshold(jnp.zeros((), jnp.int32))  # Refuse a bad number now, and not as NaN under `jit`.
     return optax.GradientTransformationExtraArgs(init, update)
