@@ -10,7 +10,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, Int
 
-from jaxsvt._base.arithmetic import dagger, eps, matmul, real_product, sqrt, squared, tmatmul
+from jaxsvt._base.arithmetic import (
+    dagger,
+    eps,
+    matmul,
+    norm,
+    outside,
+    real_product,
+    sqrt,
+    squared,
+    tmatmul,
+)
 from jaxsvt._base.batching import map_chunks
 from jaxsvt._base.checks import (
     as_array,
@@ -25,7 +35,7 @@ from jaxsvt._base.memory import check_fits, may_be_split
 from jaxsvt._base.programs import broadcasting, jit
 from jaxsvt._base.small_reductions import count, total
 from jaxsvt._base.svd_derivative import carry_by_factors, scaled_factors
-from jaxsvt._base.tangents import differentiate_as
+from jaxsvt._base.tangents import differentiate_as, known_as
 from jaxsvt._base.tree import Tree
 
 X = TypeVar("X", bound="Factored")
@@ -122,14 +132,14 @@ class LowRank(Factored):
 
     @classmethod
     def from_dense(cls, matrix: ArrayLike, max_rank: int | None = None) -> "LowRank":
-        """The SVD of a matrix, with derivatives that are right at ties.
+        """The SVD of a matrix, with derivatives that are right at ties and at any rank.
 
         Singular values at the level of rounding error become zero.
 
         Args:
             matrix: `(m, n)`, real or complex. Under a trace, one that is not finite gives NaN.
             max_rank: The number of columns: the largest components are kept, and zeros are added
-                if there are too few. To replace a state's `x`, pass `len(state.x.s)`.
+                if there are too few.
 
         Examples:
             >>> import jaxsvt
@@ -195,11 +205,41 @@ def resolvable(tau: ArrayLike, top: Array) -> Array:
     return lax.stop_gradient(jnp.maximum(tau, _ROUNDING * eps(top.dtype) * top))
 
 
+def with_rising_rank(x: LowRank, whole: Factored, left: Array, right: Array) -> LowRank:
+    """`x`, which equals `whole`, with the part of its derivative that raises the rank.
+
+    No change of singular vectors moves `u diag(s) vᴴ` where `s` is zero. So, for derivative rules
+    only, a spare column gets a negligible `s`, which is negative so that the rank does not count
+    it. One of its vectors is the unit vector in that column of `left` or of `right`. The other is
+    zero, and its derivative is the missing part along the first, divided by `s`.
+    """
+    used = (left != 0).any(0) | (right != 0).any(0)
+    level = -float(jnp.finfo(x.s.dtype).tiny) ** 0.5
+    across = known_as(jnp.zeros_like(left), whole.dot(right) - x.dot(right)) * (1 / level)
+    down = known_as(jnp.zeros_like(right), whole.tdot(left) - x.tdot(left)) * (1 / level)
+    u = jnp.where(used[None], left + across, x.u)
+    v = jnp.where(used[None], right + down, x.v)
+    return LowRank(u, jnp.where(used, level, x.s), v)
+
+
+def _with_whole_derivative(x: LowRank, y: Array) -> LowRank:
+    """The spare singular vectors of the shorter side span all that a change of `y` can add."""
+    tall = y.shape[0] >= y.shape[1]
+    basis = x.v if tall else x.u
+    kept = (x.s > 0)[None]
+    spare = outside(jnp.where(kept, 0, lax.stop_gradient(basis)), jnp.where(kept, basis, 0))
+    sides = (jnp.zeros_like(x.u), spare) if tall else (spare, jnp.zeros_like(x.v))
+    return with_rising_rank(x, Whole(y), *sides)
+
+
 @functools.partial(jit, static_argnames="k")
 def _from_dense(y: Array, k: int) -> LowRank:
     known = _, sigma, _ = svd(y)
     keep = (sigma > resolvable(0, sigma[0])) & (jnp.arange(len(sigma)) < k)
-    return with_columns(truncate(y, jnp.zeros_like(sigma[0]), known, keep), k)
+    x = truncate(y, jnp.zeros_like(sigma[0]), known, keep)
+    if k >= len(sigma):
+        x = differentiate_as(_with_whole_derivative)(lambda x, _: x)(x, y)
+    return with_columns(x, k)
 
 
 class Product(Factored):
@@ -210,6 +250,30 @@ class Product(Factored):
 
     def factors(self) -> tuple[Array, Array]:
         return self.left, self.right
+
+
+class Whole(Factored):
+    """A dense matrix in the place of a factored one. One of its factors is the identity."""
+
+    matrix: Inexact[Array, "m n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    def factors(self) -> tuple[Array, Array]:
+        m, n = self.shape
+        identity = jnp.eye(min(m, n), dtype=self.matrix.dtype)
+        return (self.matrix, identity) if m >= n else (identity, dagger(self.matrix))
+
+    def dense(self) -> Array:
+        return self.matrix
+
+    def dot(self, block: Array) -> Array:
+        return matmul(self.matrix, block)
+
+    def tdot(self, block: Array) -> Array:
+        return dagger(tmatmul(block, self.matrix))
 
 
 def balanced(x: LowRank, unit: Array) -> tuple[Array, Array]:
@@ -237,9 +301,11 @@ def distance(x: Factored, y: Factored, unit: Array) -> Array:
     Expanding the square would lose half of the digits, so the part of the difference inside that
     factor's span is formed outright, and only the small rest goes through Gram matrices.
     """
+    if isinstance(y, Whole):
+        return norm(x.dense() - y.matrix, unit)
     (xl, xr), (yl, yr) = x.factors(), y.factors()
     overlap = tmatmul(yr, xr)
     inside, yl = (xl - matmul(yl, overlap)) / unit, yl / unit
     rest = yr - matmul(xr, dagger(overlap))
-    outside = total(real_product(tmatmul(yl, yl), tmatmul(rest, rest)))
-    return unit * sqrt(total(squared(inside)) + jnp.maximum(outside, 0))
+    beyond = total(real_product(tmatmul(yl, yl), tmatmul(rest, rest)))
+    return unit * sqrt(total(squared(inside)) + jnp.maximum(beyond, 0))

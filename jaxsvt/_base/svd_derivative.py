@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, sqrt, squared, unit_of
 from jaxsvt._base.implicit import implicit
 from jaxsvt._base.lapack import Svd
+from jaxsvt._base.operands import Operand
 from jaxsvt._base.tangents import known_as
 from jaxsvt._base.tree import conj
 
@@ -46,13 +47,13 @@ def mean_gram(factors: Pair) -> Array:
     return (matmul(dagger(left), left) + matmul(dagger(right), right)) / 2
 
 
-def kept_factors(y: Array, shift: Array, svd: Svd, keep: Array) -> Pair:
+def kept_factors(y: Array | Operand, shift: Array, svd: Svd, keep: Array) -> Pair:
     """Differentiable `(L, R)`, from a constant thin SVD `(u, σ, v)` of a `y` of modest scale."""
     u, sigma, v = svd
     f = jnp.where(keep, sigma - lax.stop_gradient(shift), 0)
 
     def cast(a: Array) -> Array:
-        return a.astype(y.dtype)
+        return a.astype(u.dtype)
 
     start = (u * cast(sqrt(f)), v * cast(sqrt(f)))
     same = cast(
@@ -65,11 +66,15 @@ def kept_factors(y: Array, shift: Array, svd: Svd, keep: Array) -> Pair:
 
     def equations(factors: Pair) -> Pair:
         left, right = (a * cast(keep) for a in factors)
-        core = mean_gram((left, right)) + cast(shift) * jnp.eye(len(f), dtype=y.dtype)
+        core = mean_gram((left, right)) + cast(shift) * jnp.eye(len(f), dtype=u.dtype)
         turn_left, turn_right = gauge_fixing((left, right), start)
+        if isinstance(y, Array):
+            images = matmul(y, right), matmul(dagger(y), left)
+        else:
+            images = y.dot(right), y.tdot(left)
         return (
-            matmul(left, core) - matmul(y, right) + turn_left,
-            matmul(right, core) - matmul(dagger(y), left) + turn_right,
+            matmul(left, core) - images[0] + turn_left,
+            matmul(right, core) - images[1] + turn_right,
         )
 
     def solve(_: Any, rhs: Pair) -> Pair:

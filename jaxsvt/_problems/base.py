@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxsvt._base.checks import (
     as_real,
     concrete,
     forgiven,
+    is_traced,
     nan_unless,
     require,
     uncovered,
@@ -23,9 +24,12 @@ from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.programs import broadcasting, jit
 from jaxsvt._base.small_reductions import count, total
+from jaxsvt._base.tangents import known_as
 from jaxsvt._base.tree import Tree, inner
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
+# The values whose weights are zero, and those weights. Both are zero at all other positions.
+Dormant = tuple[Array, Array]
 _LEADING_SHARE = 0.6  # `σ₁ / ‖X‖` at about rank three.
 
 
@@ -205,6 +209,14 @@ class Sampled(Problem):
 
     root: Array  # √w, laid out like `b`; zero where nothing is observed.
 
+    if TYPE_CHECKING:  # The last field of a subclass. It is None unless the weights were traced.
+
+        @property
+        def _dormant(self) -> Dormant | None: ...
+
+    def _stored_fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_dormant"}
+
     @abc.abstractmethod
     def row_sums(self, values: Array) -> Array:
         """Sum an array laid out like `b` over each row."""
@@ -222,10 +234,12 @@ class Sampled(Problem):
 
     @broadcasting
     def reweighed(self, factor: Array) -> Self:
-        return self.replace(b=factor * self.b, root=factor * self.root)
+        return self.replace(b=factor * self.b, root=factor * self.root, _dormant=None)
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
         weights = jnp.square(self.root)
+        if self._dormant is not None:
+            weights = known_as(weights, weights + self._dormant[1])
         # Row by row, because all the entries can be too many for an int32.
         known = total(count(self.root > 0, axis=-1).astype(self.real_dtype))
         return known, jnp.max(weights), total(weights) / float(self.shape[0] * self.shape[1])
@@ -252,6 +266,40 @@ class Sampled(Problem):
             return rows, cols, values, None
         keep = root > 0
         return rows[keep], cols[keep], values[keep] / root[keep], root[keep] ** 2
+
+
+def with_zero_weights(
+    problem: Problem, residual: Array, misfit: Callable[[Problem], Array]
+) -> tuple[Problem, Array]:
+    """A problem and a residual with the same `adjoint`, and its derivative in weights of zero.
+
+    The gradient of a fit is linear in `w`, but a problem holds `√w`, which has no derivative at
+    zero. So those terms are added apart. `misfit` gives the residual of an unweighted problem.
+    """
+    if not isinstance(problem, Sampled) or problem._dormant is None:
+        return problem, residual
+    values, weights = problem._dormant
+    whole = problem.replace(b=values, root=jnp.ones_like(weights), _dormant=None)
+    lifted = problem.lift(residual)
+    return whole, known_as(lifted, lifted + weights.astype(lifted.dtype) * misfit(whole))
+
+
+def descent_direction(problem: Problem, x: Factored, residual: Array, step: Any = 1.0) -> Operand:
+    """`step` times `A*(residual)`, for a `residual` that is `b - A(x)`."""
+    problem, residual = with_zero_weights(problem, residual, lambda p: p.b - p.apply(x))
+    return problem.adjoint(step * residual)
+
+
+def dormant(values: Any, weights: Any, root: Array, *visible: np.ndarray | None) -> Dormant | None:
+    """What `with_zero_weights` needs, if the weights can have a derivative."""
+    if not is_traced(weights) or weights.dtype == bool:
+        return None
+    # A filler such as NaN or 1e38 is no value, and would turn a zero cotangent into NaN.
+    usable = (root == 0) & (jnp.abs(values) < jnp.finfo(root.dtype).max ** 0.5)
+    for shown in visible:
+        usable &= True if shown is None else shown
+    zeros = known_as(jnp.zeros_like(root), jnp.where(usable, weights, 0))
+    return jnp.where(usable, values, 0), zeros
 
 
 def _weighed(xp: Any, values: Any, weights: Any) -> tuple[Any, ...]:
@@ -300,6 +348,13 @@ def observations(
     values: Any, mask: Any, check: Callable[[tuple[int, ...], str], Any] | None = None
 ) -> tuple[Array, Array]:
     """`weigh` for a user's dense `values` and `mask`, after any `check` of their shape."""
+    return dense_observations(values, mask, check)[:2]
+
+
+def dense_observations(
+    values: Any, mask: Any, check: Callable[[tuple[int, ...], str], Any] | None = None
+) -> tuple[Array, Array, Dormant | None]:
+    """`observations`, and those of them that are `dormant`."""
     (values, shown), (mask, given) = uncovered(values), uncovered(mask)
     data = as_inexact(values, "values")
     if check is not None:
@@ -314,4 +369,4 @@ def observations(
         np.asarray(a, order="C") if isinstance(a, np.ndarray) else a for a in (data, weights)
     )
     b, root = weigh(data, weights, "mask", shown, given)
-    return jnp.asarray(b), jnp.asarray(root)
+    return jnp.asarray(b), jnp.asarray(root), dormant(data, weights, root, shown, given)

@@ -26,7 +26,7 @@ from jaxsvt._base.memory import check_fits
 from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import Tree
 from jaxsvt._problems import kernels
-from jaxsvt._problems.base import Sampled, Triplets, weigh
+from jaxsvt._problems.base import Dormant, Sampled, Triplets, dormant, weigh
 from jaxsvt._problems.packing import EMPTY, WIDTH, Segments, Slots, pack_traced, resized
 from jaxsvt._problems.pattern import Pattern
 from jaxsvt._problems.shards import local_parts, on_shards, place
@@ -52,6 +52,7 @@ class Sparse(Tree):
 
 class Entries(Sampled):
     pattern: Pattern
+    _dormant: Dormant | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,11 +67,13 @@ class Entries(Sampled):
 
     def with_values(self, values: ArrayLike, weights: ArrayLike | None = None) -> "Entries":
         """The same pattern with new values, and new weights if given. Nothing is packed again."""
-        b, root = _lay_out(self.pattern, values, weights)
+        b, root, zeros = _lay_out(self.pattern, values, weights)
         if weights is not None:
-            return self.replace(b=_placed(self.pattern, b, root), root=root)
-        hides = np.ma.is_masked(values)
-        return self.replace(b=self.lower(b), root=self.root * root if hides else self.root)
+            return self.replace(b=_placed(self.pattern, b, root), root=root, _dormant=zeros)
+        if self._dormant is not None:
+            zeros = jnp.where((self.root == 0) & jnp.isfinite(b), b, 0), self._dormant[1] * root
+        root = self.root * root if np.ma.is_masked(values) else self.root
+        return self.replace(b=self.lower(b), root=root, _dormant=zeros)
 
     def in_order(self, array: Array) -> np.ndarray:
         """An array laid out like `b`, as one number for each entry that this process gave.
@@ -140,7 +143,7 @@ class Entries(Sampled):
         return self.pattern.count
 
 
-def _lay_out(pattern: Pattern, values: Any, weights: Any) -> tuple[Array, Array]:
+def _lay_out(pattern: Pattern, values: Any, weights: Any) -> tuple[Array, Array, Dormant | None]:
     (values, shown), (weights, given) = uncovered(values), uncovered(weights)
     values = pattern.one_each(as_inexact(values, "values"), "values")
     if weights is None:
@@ -148,7 +151,7 @@ def _lay_out(pattern: Pattern, values: Any, weights: Any) -> tuple[Array, Array]
     else:
         weights = pattern.one_each(as_real(weights, "weights", values.dtype), "weights")
     b, root = weigh(values, weights, "weights", shown, given)
-    return pattern.spread(b), pattern.spread(root)
+    return jax.tree.map(pattern.spread, (b, root, dormant(values, weights, root, shown, given)))
 
 
 @jit
@@ -267,5 +270,5 @@ def entries(
     if not isinstance(mesh, Mesh | None):
         raise ValueError(f"`mesh` must be a `jax.sharding.Mesh`, but it is {mesh!r}.")
     pattern = _pattern(i, j, (m, n), weights, mesh)
-    b, root = _lay_out(pattern, values, weights)
-    return Entries(_placed(pattern, b, root, i, j), root, pattern)
+    b, root, zeros = _lay_out(pattern, values, weights)
+    return Entries(_placed(pattern, b, root, i, j), root, pattern, zeros)

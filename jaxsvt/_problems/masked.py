@@ -14,7 +14,7 @@ from jaxsvt._base.lowrank import Factored, Product
 from jaxsvt._base.memory import is_on_a_mesh
 from jaxsvt._base.operands import Dense
 from jaxsvt._base.small_reductions import total
-from jaxsvt._problems.base import Problem, Sampled, Triplets, observations
+from jaxsvt._problems.base import Dormant, Problem, Sampled, Triplets, dense_observations
 
 
 def _axes(a: Array) -> tuple[Any, ...]:
@@ -55,6 +55,8 @@ class SplitDense(Dense):
 
 
 class Masked(Sampled):
+    _dormant: Dormant | None = None
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.b.shape[-2], self.b.shape[-1]
@@ -105,7 +107,7 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
 
     Args:
         values: `(m, n)`, real or complex. What stands at an unobserved position affects neither
-            the result nor its gradient.
+            the result nor its gradient, except that in the position's own weight.
         mask: `(m, n)`. Booleans are true where observed. Numbers are weights `w >= 0` for the loss
             `½ Σ w |X - values|²`. Without a mask, NaN in `values` means missing. What a masked
             array hides, in either argument, is missing too.
@@ -118,5 +120,5 @@ def masked(values: ArrayLike, mask: ArrayLike | None = None) -> Problem:
         >>> jaxsvt.masked([[1.0, 2.0], [2.0, float("nan")]]).shape
         (2, 2)
     """
-    b, root = observations(values, mask, check_shape)
-    return Masked(b, _split(root, b, *_axes(b)))
+    b, *others = dense_observations(values, mask, check_shape)
+    return Masked(b, *jax.tree.map(lambda a: _split(a, b, *_axes(b)), others))

@@ -27,6 +27,8 @@ from jaxsvt._base.lapack import orthonormalize, svd
 from jaxsvt._base.lowrank import Factored, LowRank, Product, resolvable, truncate
 from jaxsvt._base.operands import Operand
 from jaxsvt._base.small_reductions import count, every
+from jaxsvt._base.svd_derivative import carry_by_factors, kept_factors
+from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import Tree, inner, static
 from jaxsvt._threshold.newton import newton
 from jaxsvt._threshold.power import power_step, power_steps
@@ -158,19 +160,37 @@ def _shrink_without_svd(
     return Product(matmul(q, small), p), found
 
 
-def decompose(x: Factored, rank: Array) -> LowRank:
-    """The singular value form of a matrix of known rank, with derivatives."""
+def _differentiable(x: LowRank, sigma: Array, whole: Factored) -> LowRank:
+    x, sigma = lax.stop_gradient((x, sigma))
+    unit = unit_of(sigma)
+    left, right = whole.factors()
+    scaled = Product(left * (1 / unit).astype(left.dtype), right)
+    factors = kept_factors(scaled, 0 * unit, (x.u, sigma / unit, x.v), x.s > 0)
+    return carry_by_factors(x, factors, unit)
+
+
+def decompose(x: Factored, rank: Array, surely: Array | None = None) -> LowRank:
+    """The singular value form of a matrix of known rank, with derivatives.
+
+    If only `surely` so many components are certain, the others are dropped at rounding level.
+    """
     if isinstance(x, LowRank):
         return x
-    left, right = x.factors()
-    thin = left.shape[1] < min(x.shape)
-    if thin:
-        q, p = orthonormalize(left), orthonormalize(right)
-    core = matmul(matmul(dagger(q), left), matmul(dagger(right), p)) if thin else x.dense()
-    known = svd(core)
-    keep = (jnp.arange(len(known[1]), dtype=rank.dtype) < rank) & (known[1] > 0)
-    small = truncate(core, jnp.zeros((), known[1].dtype), known, keep)
-    return LowRank(matmul(q, small.u), small.s, matmul(p, small.v)) if thin else small
+    left, right = lax.stop_gradient(x.factors())
+    if left.shape[1] < min(x.shape):
+        q = orthonormalize(left)
+        p = orthonormalize(right)
+        u, sigma, v = svd(matmul(matmul(dagger(q), left), matmul(dagger(right), p)))
+        u = matmul(q, u)
+        v = matmul(p, v)
+    else:
+        u, sigma, v = svd(matmul(left, dagger(right)))
+    index = jnp.arange(len(sigma), dtype=rank.dtype)
+    keep = (index < rank) & (sigma > 0)
+    if surely is not None:
+        keep &= (index < surely) | (sigma > resolvable(0, sigma[0]))
+    found = LowRank(u, jnp.where(keep, sigma, 0 * sigma), v)
+    return differentiate_as(_differentiable)(lambda found, *_: found)(found, sigma, x)
 
 
 def spectral_norm(a: Array, squarings: int) -> Array:

@@ -4,6 +4,7 @@ Nothing here depends on the steps that found the solution, and nothing forms an 
 the problem does not hold already.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxsvt._base.svd_derivative import Pair, carry_by_factors, gauge_fixing
 from jaxsvt._base.tangents import known_as, nan_derivative
 from jaxsvt._base.tree import add_scaled, scale
 from jaxsvt._problems import Problem, Scales
+from jaxsvt._problems.base import with_zero_weights
 from jaxsvt._solvers.derivatives.hessian import Hessian
 from jaxsvt._solvers.derivatives.krylov import shortest_solution
 from jaxsvt._solvers.derivatives.tangent_space import TangentSpace, Unknowns
@@ -77,12 +79,20 @@ def penalised(
         squares = squares.reweighed(root).with_b(root * local.seen)
         scales = squares.scales()
     unit = scales.unit
-    b, mu, keep = problem.b * (1 / unit), mu * (1 / unit), jnp.sign(x.s)
+    mu, keep = mu * (1 / unit), jnp.sign(x.s)
     start = (*balanced(x, unit), scale(1 / unit, answer.offsets))
 
-    def misfit(unknowns: Unknowns) -> Array:
+    def misfit(unknowns: Unknowns, problem: Problem = problem) -> Array:
         seen = model.observe(problem, Product(*unknowns[:2]), unknowns[2])
-        return b - seen if loss is None else loss.residual(seen * unit, problem) * (1 / unit)
+        if loss is None:
+            return problem.b * (1 / unit) - seen
+        return loss.residual(seen * unit, problem) * (1 / unit)
+
+    def dormant_misfit(unknowns: Unknowns, others: Problem) -> Array:
+        if loss is not None:  # It need not be defined at values that have no weight.
+            defined = jnp.isfinite(lax.stop_gradient(misfit(start, others)))
+            others = others.reweighed(defined.astype(mu.dtype))
+        return misfit(unknowns, others)
 
     known = lax.stop_gradient(misfit(start)) if residual is None else residual * (1 / unit)
     # Dividing the factors' equations by `mu` changes no root. But a change of `mu` then acts as one
@@ -94,10 +104,13 @@ def penalised(
     def equations(unknowns: Unknowns) -> Unknowns:
         left, right = (known_as(side, side * keep) for side in unknowns[:2])
         offsets = unknowns[2]
-        r = known_as(known, misfit((left, right, offsets)))
-        gradient = factored_gradient(problem, NO_OFFSETS, (left, right, None), ratio * r, level)
+        at = left, right, offsets
+        data, r = with_zero_weights(
+            problem, known_as(known, misfit(at)), functools.partial(dormant_misfit, at)
+        )
+        gradient = factored_gradient(data, NO_OFFSETS, (left, right, None), ratio * r, level)
         held = add_scaled(gradient[:2], scales.mean / 2, gauge_penalty((left, right), start[:2]))
-        return held[0], held[1], model.gradient(problem, offsets, r)
+        return held[0], held[1], model.gradient(data, offsets, r)
 
     weighted = known if root is None else known / root
     hessian = lax.stop_gradient(

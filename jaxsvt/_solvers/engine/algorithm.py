@@ -13,7 +13,7 @@ from jaxsvt._base.arithmetic import finite_or_zero
 from jaxsvt._base.checks import as_inexact
 from jaxsvt._base.closure import reattached
 from jaxsvt._base.loops import alike
-from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.lowrank import Factored, LowRank
 from jaxsvt._base.optimisation import SMALL_ONCE
 from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import float_leaves, select
@@ -22,7 +22,7 @@ from jaxsvt._solvers.engine.adjoint import Derivative
 from jaxsvt._solvers.engine.capacity import resized, stepping_capacity
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.engine.status import Status
 from jaxsvt._threshold import Search
 from jaxsvt._threshold.subspace import Capacity
@@ -46,6 +46,7 @@ class Algorithm(NamedTuple):
     doubt: Status = Status.PRECISION_LIMIT
     # (the usual capacities, whether this is a trace) -> those of them to step at
     plan: Callable[[list[Capacity], bool], list[Capacity]] | None = None
+    has_fixed_point: bool = True  # False if it converges by stopping early.
 
     def looping(self, **changes: Any) -> "Algorithm":
         """With these fields of its `Loop` changed."""
@@ -92,7 +93,8 @@ def earlier_state(init: Init, problem: Problem, capacity: Capacity) -> Any:
         return None
     if not isinstance(state, State):
         state = _at_guess(_guess(state, problem), problem, capacity)
-    check_state(state)
+    if not isinstance(state.x, Factored):
+        state = state.replace(x=_guess(state.x, problem))
     if state.x.shape != problem.shape:
         raise ValueError(f"`init` is for shape {state.x.shape}, not {problem.shape}.")
     if not problem.is_complex and any(map(jnp.iscomplexobj, jax.tree.leaves(state.x))):

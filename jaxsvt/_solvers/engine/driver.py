@@ -2,7 +2,7 @@
 
 import functools
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jax import Array, lax
 from jaxsvt._base import blas
 from jaxsvt._base.checks import concrete, parameter
 from jaxsvt._base.loops import alike, on_mesh_of
-from jaxsvt._base.lowrank import LowRank, combine, with_columns, zero_unless
+from jaxsvt._base.lowrank import LowRank, with_columns, zero_unless
 from jaxsvt._base.optimisation import SMALL_ONCE
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress, Report, reporting
 from jaxsvt._base.tangents import nan_derivative
-from jaxsvt._base.tree import all_finite
+from jaxsvt._base.tree import all_finite, select
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.adjoint import Answer, attach
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, earlier_state, start
@@ -37,6 +37,9 @@ from jaxsvt._solvers.engine.status import Status
 from jaxsvt._threshold.subspace import Capacity, decompose
 
 _ONE_THREAD = 512  # Up to this width, a decomposition gains less from threads than products lose.
+# How an answer is differentiated. A warm start converges in too few steps for their derivative to
+# converge too. But the result is then the fixed point, whose derivative is the implicit one.
+_Rule = Literal["implicit", "unrolled", "implicit if converged"]
 
 
 class _Inputs(NamedTuple):
@@ -110,31 +113,40 @@ def _grow(
     return run
 
 
-@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames=("algorithm", "limits"))
+@functools.partial(jit, quick_up_to=SMALL_ONCE, static_argnames=("algorithm", "rule", "limits"))
 def _finish(
-    algorithm: Algorithm, limits: tuple[int, ...] | None, run: Run, given: _Inputs, clean: _Inputs
+    algorithm: Algorithm,
+    rule: _Rule,
+    limits: tuple[int, ...],
+    run: Run,
+    given: _Inputs,
+    clean: _Inputs,
 ) -> Solution:
-    """`limits` are the widths at which an implicit derivative is compiled, if there is one."""
+    """`limits` are the widths at which an implicit derivative is compiled."""
     state, status, (problem, options, tol, _) = run.state, run.status, clean
-    bad = status == int(Status.BAD_INPUT)
-    failed, inputs = bad | (status == int(Status.DIVERGED)), (given.problem, given.options)
     if algorithm.trusted is not None:
         doubted = ~algorithm.trusted(*lax.stop_gradient((state, problem, tol)))
         status = jnp.where(doubted & (status == 0), int(algorithm.doubt), status)
+    bad = status == int(Status.BAD_INPUT)
+    failed = bad | (status == int(Status.DIVERGED)) | (status == int(Status.PRECISION_LIMIT))
 
     x = with_columns(decompose(state.x, state.search.rank), state.search.capacity.limit)
     model, offsets = state.beside()
     answer = Answer(zero_unless(~bad, x), jax.tree.map(lambda a: jnp.where(bad, 0, a), offsets))
-    if limits is not None:
+    if rule == "implicit":
         answer = attach(algorithm.derivative, limits, answer, state, problem, options, tol)
+    elif rule == "implicit if converged":
+        converged = status == int(Status.CONVERGED)
+        limit = answer._replace(x=zero_unless(converged, answer.x))
+        limit = attach(algorithm.derivative, limits, limit, state, problem, options, tol)
+        answer = select(converged, limit, answer)
+    inputs = given.problem, given.options
     x, offsets = nan_derivative(answer, failed, inputs)
-    if limits is not None and isinstance(state.x, LowRank):
+    if rule == "implicit" and isinstance(state.x, LowRank):
         state = state.replace(x=x)
-    if offsets is not None:
-        state, extra = state.replace(offsets=offsets), model.matrix(offsets)
-        x = answer.x.replace(v=answer.x.v * (answer.x.s > 0).astype(x.s.dtype))
-        whole = combine(1, model.matrix(answer.offsets), 1, x)
-        x = nan_derivative(decompose(whole, x.rank + extra.left.shape[1]), failed, inputs)
+    if answer.offsets is not None:
+        state = state.replace(offsets=offsets)
+        x = nan_derivative(model.total(answer.x, answer.offsets), failed, inputs)
     residual = problem.relative_residual(x, lax.stop_gradient(state.scales.unit))
     return Solution(x, run.steps, jnp.where(bad, jnp.nan, residual), status, state)
 
@@ -185,8 +197,9 @@ def run(
 
         reached = ended.state.search.capacity
         limits = tuple(c.limit for c in usual) if traced else (reached.limit,)
-        solution = _finish(
-            algorithm, limits if unrolled_steps is None else None, ended, given, clean
-        )
+        rule: _Rule = "implicit" if unrolled_steps is None else "unrolled"
+        if rule == "unrolled" and earlier is not None and algorithm.has_fixed_point:
+            rule = "implicit if converged"
+        solution = _finish(algorithm, rule, limits, ended, given, clean)
         # As a pytree, a solution is padded to the last capacity, so that it can seed a `scan`.
         return solution if reached.last else solution.replace(_widest=last)

@@ -1,15 +1,18 @@
 """A mean and row and column effects, fitted beside the low-rank part and free of its penalty."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide
-from jaxsvt._base.lowrank import Factored, Product
+from jaxsvt._base.arithmetic import divide, norm, outside
+from jaxsvt._base.lowrank import Factored, LowRank, Product, combine, with_rising_rank
+from jaxsvt._base.tangents import differentiate_as
 from jaxsvt._base.tree import Tree, inner, static
 from jaxsvt._problems import Problem
+from jaxsvt._threshold.subspace import decompose
 
 
 class Offsets(NamedTuple):
@@ -18,6 +21,31 @@ class Offsets(NamedTuple):
     mean: Array
     rows: Array
     cols: Array
+
+
+def _with_vanished_sides(sides: tuple[bool, bool], x: LowRank, whole: Product) -> LowRank:
+    """`x`, with the derivative of offsets that add nothing to its rank, as when they are all zero.
+
+    A change of the rows' offsets has a constant right vector, and one of the columns' a constant
+    left vector. Where that is not in the span of `x`, a spare column takes it up.
+    """
+    fixed = lax.stop_gradient(x)
+
+    def missing(basis: Array, used: bool) -> tuple[Array, Array]:
+        ones = jnp.full_like(basis[:, :1], used * len(basis) ** -0.5)
+        part = outside(ones, jnp.where((fixed.s > 0)[None], basis, 0))
+        length = norm(part)
+        return divide(part, length), length
+
+    left, left_length = missing(fixed.u, sides[1])
+    right, right_length = missing(fixed.v, sides[0])
+    on_left = left_length > right_length  # The longer goes first, in case one column is spare.
+    for spare in range(sum(sides)):
+        column = (jnp.arange(len(x.s), dtype=fixed.rank.dtype) == fixed.rank + spare)[None]
+        vectors = jnp.where(column & on_left, left, 0), jnp.where(column & ~on_left, right, 0)
+        x = with_rising_rank(x, whole, *vectors)
+        on_left = ~on_left
+    return x
 
 
 class OffsetModel(Tree):
@@ -57,6 +85,14 @@ class OffsetModel(Tree):
         by_col = jnp.ones_like(rows), jnp.conj(cols if self.sides[0] else mean + cols)
         used = (pair for pair, on in zip((by_row, by_col), self.sides, strict=True) if on)
         return Product(*(jnp.column_stack(side) for side in zip(*used, strict=True)))
+
+    def total(self, x: LowRank, offsets: Offsets) -> LowRank:
+        """`x + offsets`, in singular value form."""
+        x = x.replace(v=x.v * (x.s > 0).astype(x.s.dtype))
+        whole = combine(1, self.matrix(offsets), 1, x)
+        found = decompose(whole, x.rank + sum(self.sides), surely=x.rank)
+        rule = functools.partial(_with_vanished_sides, self.sides)
+        return differentiate_as(rule)(lambda found, _: found)(found, whole)
 
     def observe(self, problem: Problem, x: Factored, offsets: Offsets | None) -> Array:
         """`A(x + offsets)`."""

@@ -1,20 +1,21 @@
 """What a solver keeps between steps."""
 
 import abc
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsvt._base.checks import concrete
-from jaxsvt._base.lowrank import Factored
+from jaxsvt._base.checks import as_inexact, concrete
+from jaxsvt._base.lowrank import Factored, Whole
 from jaxsvt._base.tree import Tree
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel, Offsets
 from jaxsvt._solvers.engine.status import Status
 from jaxsvt._threshold import Search
 
+S = TypeVar("S", bound="State")
 _BLOWN_UP = 1e6  # A residual this many times the data is taken as divergence.
 
 
@@ -62,6 +63,7 @@ class State(Iterate):
 
     Attributes:
         x: The iterate: a `LowRank`, or under `method="newton"` plain factors with `.dense()`.
+            A step also takes an array in its place.
         status: A `Status` code. It is `RANK_LIMIT` if the last thresholding had to drop a
             component above the threshold, as is `search.cut`.
         search: The subspace that warm-starts the next thresholding.
@@ -113,16 +115,22 @@ class State(Iterate):
         return text
 
 
-def check_state(state: Any, kind: type[State] = State) -> None:
-    """For what a user hands to the step of a method, whose states are of this `kind`."""
+def steppable(state: Any, kind: type[S], problem: Problem) -> S:
+    """Check what a user hands to the step of a method, whose states are of this `kind`.
+
+    An array in the place of `x` is wrapped as a `Whole`, so that no part of it is cut off.
+    """
     if not isinstance(state, kind):
         method = kind.__name__.removesuffix("State").lower()
         raise ValueError(
             f"`state` must come from `{method}_init`, or be the `.state` of a solution by "
             f"`{method}`, but its type is {type(state).__name__}."
         )
-    if not isinstance(state.x, Factored):
-        raise ValueError(
-            "`state.x` must be a `LowRank`, not an array. Put an array there "
-            "with `state.replace(x=LowRank.from_dense(array, len(state.x.s)))`."
-        )
+    if isinstance(state.x, Factored):
+        return state
+    x = as_inexact(state.x, "state.x")
+    if x.shape != problem.shape:
+        raise ValueError(f"`state.x` has shape {x.shape}, not {problem.shape}.")
+    if jnp.iscomplexobj(x) and not problem.is_complex:
+        raise ValueError("`state.x` is complex, but `problem` is real.")
+    return state.replace(x=Whole(jnp.asarray(x, problem.dtype)))

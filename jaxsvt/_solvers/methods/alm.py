@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.checks import optional
+from jaxsvt._base.lowrank import Whole
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select, static
@@ -23,7 +24,7 @@ from jaxsvt._solvers.engine.backtracking import Backtracking, CurvatureTest
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.state import State, steppable
 from jaxsvt._solvers.steps.precision import polished
 from jaxsvt._solvers.steps.proximal import first_step_size, optimality, proximal_step
 from jaxsvt._threshold import probe
@@ -85,7 +86,8 @@ def advance(state: S, problem: Problem) -> tuple[S, Array]:
     safe = divide(1, scales.lipschitz)
     curvature_ratio = delta * jnp.square(divide(scales.norm(step.residual - before), step.length))
     test = _TEST(curvature_ratio, delta, safe)
-    new = select(test.rejected, state.replace(error=jnp.ones_like(error)), new)
+    if not isinstance(state.x, Whole):  # A step from a user's array is always taken.
+        new = select(test.rejected, state.replace(error=jnp.ones_like(error)), new)
     return new.replace(delta=_BACKTRACKING.adjust(delta, test, safe, delta)), step.length
 
 
@@ -109,7 +111,7 @@ def alm_step(state: ALMState, problem: Problem) -> ALMState:
         >>> [round(float(s), 2) for s in state.x.s]
         [3.0, 1.0]
     """
-    check_state(state, ALMState)
+    state = steppable(state, ALMState, problem)
     problem = problem.shaped_like(state.like_b)
     return advance(state, problem)[0]
 

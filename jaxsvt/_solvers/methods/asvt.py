@@ -19,7 +19,7 @@ from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, ini
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.state import State, steppable
 from jaxsvt._solvers.steps.proximal import (
     Momentum,
     Step,
@@ -167,7 +167,7 @@ def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
         >>> jaxsvt.asvt_step(state, problem).x.s.round(3).tolist()
         [3.0, 0.0]
     """
-    check_state(state, ASVTState)
+    state = steppable(state, ASVTState, problem)
     problem = problem.shaped_like(state.like_b)
     scales, delta, y = state.scales, state.delta, state.y
     momentum, accepted = None, jnp.array(True)

@@ -20,7 +20,7 @@ from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, ini
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.state import State, steppable
 from jaxsvt._solvers.steps.continuation import least_penalty, overall
 from jaxsvt._solvers.steps.fixed_point import FPCOptions, FPCState, advance, start
 from jaxsvt._solvers.steps.precision import polished
@@ -85,7 +85,7 @@ def bregman_step(state: BregmanState, problem: Problem) -> BregmanState:
         >>> [round(float(s), 2) for s in state.x.s]
         [3.0, 1.0]
     """
-    check_state(state, BregmanState)
+    state = steppable(state, BregmanState, problem)
     problem = problem.shaped_like(state.like_b)
     scales = state.scales
     new, step, within = advance(state, problem.with_b(problem.b + state.shift))

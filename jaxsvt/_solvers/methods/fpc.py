@@ -18,7 +18,7 @@ from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, ini
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import check_state
+from jaxsvt._solvers.engine.state import steppable
 from jaxsvt._solvers.steps.continuation import (
     resume_stage,
 )
@@ -57,7 +57,7 @@ def fpc_step(state: FPCState, problem: Problem) -> FPCState:
         >>> jaxsvt.fpc_step(state, problem).x.s.round(3).tolist()
         [1.0, 0.0]
     """
-    check_state(state, FPCState)
+    state = steppable(state, FPCState, problem)
     return advance(state, problem)[0]
 
 

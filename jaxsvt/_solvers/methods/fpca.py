@@ -21,7 +21,7 @@ from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, ini
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.state import State, steppable
 from jaxsvt._solvers.steps.continuation import Penalised, first_stage, least_penalty, resume_stage
 from jaxsvt._solvers.steps.fixed_point import STAGE_STEPS
 from jaxsvt._solvers.steps.proximal import largest_rank, weakest
@@ -97,7 +97,7 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
         >>> [round(float(s), 2) for s in state.x.s]
         [3.0, 1.0]
     """
-    check_state(state, FPCAState)
+    state = steppable(state, FPCAState, problem)
     scales, (m, n) = state.scales, problem.shape
     key, draw = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"))
     count = jnp.minimum(min(m, n) // 2, 2 * state.most - 2)

@@ -33,7 +33,7 @@ from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, ini
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.state import State, steppable
 from jaxsvt._solvers.engine.status import Status
 from jaxsvt._solvers.methods.alm import ALMState, advance, start
 from jaxsvt._solvers.steps.precision import needs_polishing
@@ -67,8 +67,8 @@ def _lam(lam: Array | None, problem: Problem, scales: Scales) -> Array:
 
 def _unweighted(problem: Problem) -> Sampled:
     assert isinstance(problem, Sampled)
-    root = problem.root
-    return problem.replace(b=divide(problem.b, root), root=(root > 0).astype(root.dtype))
+    seen = (problem.root > 0).astype(problem.real_dtype)
+    return problem.replace(b=divide(problem.b, problem.root), root=seen, _dormant=None)
 
 
 def _start(problem: Problem, lam: Array | None, blank: State) -> RPCAState:
@@ -86,7 +86,7 @@ def _start(problem: Problem, lam: Array | None, blank: State) -> RPCAState:
 
 
 def _resume(fresh: RPCAState, earlier: RPCAState, same: Array) -> RPCAState:
-    same &= fresh.lam == earlier.lam
+    same &= jnp.isclose(fresh.lam, earlier.lam, 8 * eps(fresh.lam.dtype), 0)
     delta, turns = jnp.where(same, earlier.delta, fresh.delta), jnp.where(same, earlier.turns, 1)
     clean = fresh.clean.replace(size=earlier.clean.size)
     return earlier.replace(lam=fresh.lam, delta=delta, turns=turns, clean=clean, least=fresh.least)
@@ -137,7 +137,7 @@ def rpca_step(state: RPCAState, problem: Problem) -> RPCAState:
         >>> [round(float(s), 2) for s in state.x.s]
         [3.0, 1.0]
     """
-    check_state(state, RPCAState)
+    state = steppable(state, RPCAState, problem)
     problem = problem.shaped_like(state.like_b)
     plain, root = _unweighted(problem), problem.root_weights()
     fitted, shift = plain.apply(state.x), state.y / state.mu

@@ -15,14 +15,14 @@ from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import Tree, equal, scale, select, static
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.constraints.cones import Cones
-from jaxsvt._solvers.constraints.kinds import Constraint, Equal, bind
+from jaxsvt._solvers.constraints.kinds import Constraint, Curved, Equal, bind
 from jaxsvt._solvers.derivatives.kkt import constrained
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
-from jaxsvt._solvers.engine.state import State, check_state
+from jaxsvt._solvers.engine.state import State, steppable
 from jaxsvt._solvers.engine.status import Status
 from jaxsvt._solvers.steps.acceleration import Accelerated, Recovering
 from jaxsvt._solvers.steps.ascent import Paper, StepRule, SVTState
@@ -144,7 +144,7 @@ def svt_step(state: SVTState, problem: Problem) -> SVTState:
         >>> jaxsvt.svt_step(state, problem).x.s.round(3).tolist()
         [1.0, 0.0]
     """
-    check_state(state, SVTState)
+    state = steppable(state, SVTState, problem)
     problem = problem.shaped_like(state.like_b)
     state = state.rule.step(state, problem)
     if state.stages is not None:
@@ -206,6 +206,16 @@ def _options(
         optional(noise, "noise", problem.dtype, beside=problem.b),
         bool(continuation),
     )
+
+
+def _check_init(init: Init, options: _SVTOptions) -> None:
+    state = init.state if isinstance(init, Solution) else init
+    steps_from_x = any(isinstance(part, Curved) for part in options.parts)
+    if not (state is None or isinstance(state, SVTState) or steps_from_x):
+        raise ValueError(
+            "`init` must be a result or a state of `svt`, which steps from its dual variable and "
+            "cannot use a guess at `X`. Leave it out, or give the guess to `alm` or `solve`."
+        )
 
 
 def svt_init(
@@ -272,7 +282,7 @@ def svt(
     """Minimise `tau‖X‖_* + ½‖X‖²` under a constraint, by default `A(X) = b`.
 
     The keywords from `max_steps` on are those of `solve`. But the iterate is the dual variable, so
-    only a result or a state of `svt` serves as `init`, and a guess at `X` has no effect.
+    `init` must be a result or a state of `svt`. Only under `Convex` may it be a guess at `X`.
 
     Args:
         problem: From `masked`, `entries` or `linear`.
@@ -299,11 +309,13 @@ def svt(
         6.0
     """
     options = _options(problem, tau, delta, constraint, noise, continuation)
+    _check_init(init, options)
     if noise is not None:
         if grad == "implicit":
             raise ValueError('`noise` stops short of a fixed point, so `grad` must be "unrolled".')
         grad = grad or "unrolled"
     chosen = _ACCELERATED if delta is None else _PAPER
+    chosen = chosen._replace(has_fixed_point=noise is None)
     if tol is None:
         chosen = polished(chosen, problem) if delta is None and noise is None else chosen
         published = delta is not None and all(isinstance(part, Equal) for part in options.parts)

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.lowrank import resolvable
 from jaxsvt._problems import Problem, Scales
+from jaxsvt._problems.base import descent_direction
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.proximal import Step
 from jaxsvt._threshold import probe
@@ -31,7 +32,8 @@ def first_stage(
     problem: Problem, blank: State, mu: Array, delta: Array, share: float
 ) -> dict[str, Any]:
     """A `Penalised` as a dict: it starts at a `share` of the penalty that leaves `x` as it is."""
-    top, search = probe(problem.adjoint(blank.misfit(problem)), blank.search, steps=5)
+    direction = descent_direction(problem, blank.x, blank.misfit(problem))
+    top, search = probe(direction, blank.search, steps=5)
     stage = jnp.maximum(share * top, mu)
     return vars(blank) | {"search": search, "mu": stage, "mu_final": mu, "delta": delta}
 

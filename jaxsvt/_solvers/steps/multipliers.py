@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide
 from jaxsvt._base.lapack import svd_eps
-from jaxsvt._base.lowrank import Factored, combine
+from jaxsvt._base.lowrank import Factored, Whole
 from jaxsvt._base.operands import Dense
 from jaxsvt._base.tree import select, static
 from jaxsvt._problems import Problem
@@ -21,6 +21,7 @@ from jaxsvt._solvers.constraints.cones import length, overlap
 from jaxsvt._solvers.engine.backtracking import Backtracking, StepTest
 from jaxsvt._solvers.steps.ascent import StepRule, SVTState
 from jaxsvt._solvers.steps.momentum import nesterov, next_age
+from jaxsvt._solvers.steps.proximal import extrapolated
 from jaxsvt._threshold import shrink
 
 _BACKTRACKING = Backtracking(if_rejected=0.5, if_short=1 / 0.95)
@@ -59,7 +60,7 @@ def _step(inner: Multipliers, state: SVTState, problem: Problem) -> SVTState:
         return cones.negative_gradient(y, x, problem).dense(), y, slack, residual
 
     beta, kappa = nesterov(inner.age), inner.stiffness
-    z = combine(1 + beta, state.x, -beta, inner.previous)
+    z = extrapolated(state.x, inner.previous, beta)
     before = force(z)[0]
     operand = Dense((before + kappa * z.dense()) / (1 + kappa))
     x, search = shrink(operand, state.tau / (1 + kappa), state.search)
@@ -91,6 +92,8 @@ def _step(inner: Multipliers, state: SVTState, problem: Problem) -> SVTState:
         cones, y = select(outer, cones.balanced(y, x, problem, scales), (cones, y))
     # The size of the proximal step is the inverse of the stiffness.
     test = StepTest(~accepted, ~accepted, curvature < kappa / 2, kappa)
+    if isinstance(state.x, Whole):  # A step from a user's array is always taken.
+        state = state.replace(x=x, search=search)
     rule = inner.replace(
         previous=state.x,
         age=next_age(inner.age, overlap(move, travel, scales), ~accepted),

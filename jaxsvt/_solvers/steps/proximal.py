@@ -8,10 +8,11 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, norm
 from jaxsvt._base.lapack import svd_eps
-from jaxsvt._base.lowrank import Factored, combine, distance
+from jaxsvt._base.lowrank import Factored, Whole, combine, distance
 from jaxsvt._base.operands import Sum
 from jaxsvt._base.tree import Tree, select
 from jaxsvt._problems import Problem, Scales
+from jaxsvt._problems.base import descent_direction
 from jaxsvt._solvers.engine.backtracking import Backtracking, CurvatureTest
 from jaxsvt._solvers.engine.state import State
 from jaxsvt._solvers.steps.momentum import nesterov, next_age
@@ -50,7 +51,7 @@ def proximal_step(
     steps: Array | None = None,
 ) -> Step:
     """The last four arguments are those of `shrink`."""
-    y = Sum(z, problem.adjoint(delta * residual))
+    y = Sum(z, descent_direction(problem, z, residual, delta))
     x, search = shrink(y, threshold, search, hard, most, steps)
     after = problem.b - problem.apply(x)
     new, old, unit = lax.stop_gradient((x, z, scales.unit))
@@ -93,6 +94,11 @@ class Momentum(Tree):
         return cls(state.x, zero, zero, divide(4, state.scales.mean))
 
 
+def extrapolated(x: Factored, previous: Factored, beta: Array) -> Factored:
+    """`x` with momentum. A user's array did not come from `previous`, and stays as it is."""
+    return x if isinstance(x, Whole) else combine(1 + beta, x, -beta, previous)
+
+
 def accelerated_step(
     problem: Problem,
     state: State,
@@ -104,14 +110,19 @@ def accelerated_step(
 ) -> tuple[Step, Momentum, Array, Array]:
     """A step with momentum and backtracking: `(step, momentum, next δ, accepted)`.
 
-    The momentum restarts when it overshoots, unless it is to stay `steady`.
+    The momentum restarts when it overshoots, unless it is to stay `steady`. A step from a user's
+    array has no momentum, and is always taken.
     """
     scales, beta = state.scales, nesterov(momentum.age)
-    z = combine(1 + beta, state.x, -beta, momentum.previous)
+    z = extrapolated(state.x, momentum.previous, beta)
     residual = problem.b - problem.apply(z)
     step = proximal_step(problem, scales, z, residual, delta, threshold, state.search, hard)
     safe = divide(1, scales.lipschitz)
     test = _TEST(step.curvature_ratio, delta, safe)
+    if isinstance(z, Whole):
+        delta = _BACKTRACKING.adjust(delta, test, safe, momentum.ceiling)
+        rested = momentum.replace(previous=step.x, age=0 * beta, stride=0 * beta)
+        return step, rested, delta, jnp.array(True)
     accepted = ~test.rejected
     stride = distance(*lax.stop_gradient((step.x, state.x, scales.unit)))
     # By the law of cosines, which needs no vectors.

@@ -13,14 +13,19 @@ from tests.spectra import gaussian, slope, with_values
 CASE = case("masked", shape=(24, 20), rank=3)
 
 
-@pytest.mark.parametrize("name", ["solve", "fpc", "alm", "svt"])
+@pytest.mark.parametrize("name", ["solve", "fpc", "alm"])
 def test_an_array_or_a_low_rank_matrix_starts_a_solve(name):
     cold = SOLVERS[name](CASE.problem, 1e5)
     for guess in CASE.truth, LowRank.from_dense(CASE.truth, 3), np.full((24, 20), np.nan):
         found = SOLVERS[name](CASE.problem, 1e5, init=guess)
         assert found.converged and error(found, cold.x.dense()) < 1e-4
-    if name != "svt":  # Its iterate is the dual variable.
-        assert error(SOLVERS[name](CASE.problem, init=CASE.truth, max_steps=0), CASE.truth) < 1e-12
+    assert error(SOLVERS[name](CASE.problem, init=CASE.truth, max_steps=0), CASE.truth) < 1e-12
+
+
+def test_svt_refuses_a_guess_that_it_cannot_use():
+    for guess in CASE.truth, LowRank.from_dense(CASE.truth), jaxsvt.alm_init(CASE.problem):
+        with pytest.raises(ValueError, match="`init` must be a result or a state of `svt`"):
+            jaxsvt.svt(CASE.problem, init=guess)
 
 
 def test_a_guess_of_full_rank_starts_a_large_sparse_solve_and_a_traced_one():
@@ -61,20 +66,6 @@ def test_from_dense_is_the_svd_and_has_its_derivative_at_a_tie(dtype):
 def test_from_dense_names_bad_input(bad):
     with pytest.raises(ValueError, match="`matrix`"):
         LowRank.from_dense(bad)
-
-
-@pytest.mark.parametrize("name", ["svt", "fpc", "alm", "asvt", "bregman", "rpca"])
-def test_an_array_in_place_of_the_iterate_gets_advice_that_works(name):
-    init, step = (getattr(jaxsvt, f"{name}_{part}") for part in ("init", "step"))
-    state = init(CASE.problem, *[1.0] * (name == "fpc"))
-    with pytest.raises(ValueError, match=r"LowRank.from_dense\(array, len\(state.x.s\)\)"):
-        step(state.replace(x=CASE.truth), CASE.problem)
-    with pytest.raises(ValueError, match="from_dense"):
-        jaxsvt.solve(CASE.problem, 1.0, init=state.replace(x=CASE.truth))
-    mended = state.replace(x=LowRank.from_dense(CASE.truth, len(state.x.s)))
-    assert jax.tree.structure(jax.eval_shape(step, mended, CASE.problem)) == jax.tree.structure(
-        state
-    )
 
 
 def test_a_state_says_when_it_drops_a_component_or_diverges():
