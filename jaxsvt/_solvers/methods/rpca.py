@@ -86,6 +86,7 @@ def _start(problem: Problem, lam: Array | None, blank: State) -> RPCAState:
 
 
 def _resume(fresh: RPCAState, earlier: RPCAState, same: Array) -> RPCAState:
+    # The last digit of the default `lam` depends on the CPU that computed it.
     same &= jnp.isclose(fresh.lam, earlier.lam, 8 * eps(fresh.lam.dtype), 0)
     delta, turns = jnp.where(same, earlier.delta, fresh.delta), jnp.where(same, earlier.turns, 1)
     clean = fresh.clean.replace(size=earlier.clean.size)

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, pseudorandom, sqrt
+from jaxsvt._base.arithmetic import divide, eps, pseudorandom, sqrt
 from jaxsvt._base.checks import optional
 from jaxsvt._base.lowrank import Product
 from jaxsvt._base.programs import jit
@@ -102,7 +102,8 @@ def _resume(fresh: SVTState, earlier: SVTState, same: Array) -> SVTState:
     if earlier.stages is not None:
         tau = tau * 2.0 ** (_DOUBLINGS - earlier.stages).astype(tau.dtype)
     # What a rule learned about another problem would only hold this one back.
-    same &= equal((fresh.cones.parts, tau), (earlier.cones.parts, earlier.tau))
+    same &= equal(fresh.cones.parts, earlier.cones.parts)
+    same &= jnp.isclose(tau, earlier.tau, 64 * eps(tau.dtype), 0)  # The default is rounded.
     rested = earlier.replace(y=y, rule=earlier.rule.restarted(y, fresh.delta))
     return select(same, earlier, rested).replace(
         tau=tau,

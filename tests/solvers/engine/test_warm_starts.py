@@ -68,3 +68,13 @@ def test_an_eager_solution_has_the_shapes_of_a_traced_one(name):
     traced = jax.eval_shape(lambda init: SOLVERS[name](problem, init=init), eager)
     assert jax.tree.structure(traced) == jax.tree.structure(eager)
     assert [a.shape for a in jax.tree.leaves(traced)] == [a.shape for a in jax.tree.leaves(eager)]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "parameter"), [("svt", "tau"), ("rpca", "lam")])
+def test_a_default_that_another_cpu_rounded_differently_resumes_exactly(name, parameter):
+    solver, problem = getattr(jaxsvt, name), jaxsvt.masked(gaps(low_rank((12, 9), 2), 0.7))
+    state = solver(problem, max_steps=8).state
+    rounded = state.replace(**{parameter: jnp.nextafter(getattr(state, parameter), np.inf)})
+    here, there = (solver(problem, init=init, max_steps=3).x.dense() for init in (state, rounded))
+    np.testing.assert_allclose(there, here, atol=1e-12)
