@@ -287,10 +287,11 @@ def test_a_model_without_a_minimum_does_not_converge():
 
 @long
 def test_a_kink_in_a_smooth_term_does_not_converge():
+    """The minimum is on the kink, where no gradient that JAX can give is zero."""
     values = np.array([1.0, 2.0, 4.0])
     kinked = terms.fit(values, loss=lambda p, t: jnp.abs(p - t))
     found = minimize(kinked, rough(0.1), max_steps=200)
-    assert not found.converged or distance(found.x, values) < 1e-4
+    assert found.status == Status.MAX_STEPS and "kink" in repr(found)
 
 
 @long
