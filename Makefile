@@ -10,7 +10,7 @@ PYTEST := -m pytest -n $(WORKERS) --dist worksteal
 NATIVE := $(wildcard jaxsvt/_native/*.h jaxsvt/_native/*.cc)
 SANITIZE := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -Wall -Wextra -Werror
 
-.PHONY: demo test test-long test-sanitized test-sweeps test-floors newest test-newest test-newest-sample lint docs notebooks
+.PHONY: demo test test-long test-device test-sanitized test-sweeps test-floors newest test-newest test-newest-sample lint docs notebooks
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxsvt
@@ -20,6 +20,12 @@ test-long: MARKS = long
 test test-long: $(VENV)/.has-test
 	$(BIN)/python $(PYTEST) -m "$(MARKS)" --ignore tests/as_users
 	$(BIN)/python $(PYTEST) -m "$(MARKS)" --optimised tests/as_users
+
+# Your own Python has the JAX that reaches your accelerator, so it is used if it can import jaxsvt.
+test-device:
+	@if $(PYTHON) -c 'import jaxsvt' 2>/dev/null; then $(PYTHON) -m tests.device $(TESTS); else \
+		echo "$(PYTHON) lacks a dependency of jaxsvt, so the check runs on the JAX in $(VENV)."; \
+		$(MAKE) $(VENV)/.has-test && $(BIN)/python -m tests.device $(TESTS); fi
 
 test-sweeps: $(VENV)/.has-test
 	$(BIN)/python $(PYTEST) -m sweep
