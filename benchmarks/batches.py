@@ -1,7 +1,7 @@
 """Many small problems under `vmap`, beside proximal gradient in JAX and beside cvxpylayers.
 
-`solve` and proximal gradient both run in float32, until every problem of the batch is within 1e-5
-of its least objective.
+Both run in float32. `solve` is called with its defaults, and proximal gradient is stopped once
+every problem of the batch is within 1e-5 of its least objective.
 """
 
 import functools
@@ -51,8 +51,8 @@ def time_to_arrive(threshold, values, mask, arrived):
     return np.inf, compiling, steps
 
 
-def layer(values, mask, tol=None):
-    return jaxsvt.solve(jaxsvt.masked(values, mask), MU, tol=tol).x.dense()
+def layer(values, mask):
+    return jaxsvt.solve(jaxsvt.masked(values, mask), MU).x.dense()
 
 
 def worst_error(found, expected):
@@ -80,16 +80,13 @@ def against_baseline(count, n):
     def arrived(x):
         return (objective(x) <= goal).all()
 
-    ours = functools.partial(jax.jit(jax.vmap(layer, (0, 0, None))), values, mask)
-    default = timed(functools.partial(ours, 1e-5), repeats=2)
-    # The baseline is stopped as it arrives, so `solve` gets the loosest tolerance that arrives.
-    tol = next(tol for tol in (1e-2, 1e-3, 1e-4, 1e-5) if arrived(ours(tol)))
-    seconds = timed(functools.partial(ours, tol), repeats=1).seconds
+    ours = timed(functools.partial(jax.jit(jax.vmap(layer)), values, mask), repeats=2)
+    assert arrived(ours.result), "The default call is less accurate than the baseline."
     svd, gram = (time_to_arrive(f, values, mask, arrived) for f in (one_liner, by_gram))
-    mine = tol, seconds, seconds + default.compilation, default.seconds
     best, compiling, steps = min(svd, gram)
+    mine = ours.seconds, ours.seconds + ours.compilation
     theirs = svd[0], gram[0], best + compiling, steps
-    return f"{count} of {n} x {n}", *mine, *theirs, best / seconds
+    return f"{count} of {n} x {n}", *mine, *theirs, best / ours.seconds
 
 
 def against_cvxpylayers(count=1024, n=32, sample=4):
@@ -115,7 +112,7 @@ def against_cvxpylayers(count=1024, n=32, sample=4):
 
 
 def main():
-    header = ["problems", "tol", "ours, s", "first call", "at the default tol"]
+    header = ["problems", "ours, s", "first call"]
     header += ["baseline by SVD, s", "by eigh, s", "its first call", "its steps", "ratio"]
     table(
         "vmap(solve): rank 3, half observed, noise 0.1, mu = 1, float32",

@@ -3,8 +3,8 @@
     pip install cvxpylayers pyproximal
     python -m benchmarks.minimize [layers] [pyproximal] [first] [large]
 
-Each side gets the same precision, and the loosest tolerance at which its answer is within
-`ACCURACY` of a reference that was solved in float64 to 1e-10.
+Each side gets the same precision. Ours is the default call, and a peer gets the loosest tolerance
+at which its answer is within `ACCURACY` of a reference that was solved in float64 to 1e-10.
 """
 
 import functools
@@ -44,7 +44,7 @@ def case(m: int, n: int, rank: int, dtype: Any = np.float32) -> Case:
     return Case(truth.astype(dtype), values.astype(dtype), seen, mu, 0.9 * np.abs(truth).max())
 
 
-def ours(c: Case, mu: Any, stiffness: Any, tol: float | None) -> jaxsvt.Minimum:
+def ours(c: Case, mu: Any, stiffness: Any, tol: float | None = None) -> jaxsvt.Minimum:
     rough = terms.smooth(lambda x: stiffness / 2 * jnp.sum(jnp.diff(x) ** 2))
     model = terms.fit(c.values, c.seen), terms.low_rank(mu), rough, terms.bounds(-c.high, c.high)
     return jaxsvt.minimize(*model, tol=tol)
@@ -67,13 +67,13 @@ def our_value(c: Case, best: np.ndarray) -> list[Any]:
     """The settings, the warm seconds and the first call's."""
 
     @jax.jit
-    def run(c: Case, tol: float) -> Any:
-        return (found := ours(c, c.mu, STIFFNESS, tol)).x, found.steps
+    def run(c: Case) -> Any:
+        return (found := ours(c, c.mu, STIFFNESS)).x, found.steps
 
-    c, first = jax.device_put(c), once(lambda: run(c, TOLERANCES[0]))[1]
-    tol = loosest(lambda tol: run(c, tol), lambda found: distance(found[0], best) < ACCURACY)
-    timing = timed(lambda: run(c, tol), 5)
-    return [f"tol {tol:g}, {timing.result[1]} steps", timing.seconds, first]
+    timing = timed(functools.partial(run, jax.device_put(c)))
+    x, steps = timing.result
+    settings = f"defaults, {steps} steps, error {distance(x, best):.0e}"
+    return [settings, timing.seconds, timing.seconds + timing.compilation]
 
 
 def layers() -> Iterator[list[Any]]:
@@ -92,27 +92,23 @@ def layers() -> Iterator[list[Any]]:
 
         return jax.grad(loss, has_aux=True)
 
-    runs = {
-        "minimize": jax.jit(with_slopes(lambda w, tol: ours(c, *w, tol).x)),
-        "cvxpylayers, SCS": with_slopes(lambda w, tol: layer(w, solver_args=dict(eps=tol))[0]),
-    }
+    mine = jax.jit(with_slopes(lambda w, tol: ours(c, *w, tol).x))
+    theirs = with_slopes(lambda w, tol: layer(w, solver_args=dict(eps=tol))[0])
     with jax.enable_x64():
         point = jnp.array([c.mu, STIFFNESS])
-        firsts = [once(functools.partial(run, point, 1e-3))[1] for run in runs.values()]
-        slopes, best = runs["minimize"](point, 1e-10)
+        timing = timed(lambda: mine(point, None))
+        slopes, best = mine(point, 1e-10)
+        settings = f"defaults, error {distance(timing.result[1], best):.0e}"
+        yield ["minimize", settings, timing.seconds, timing.seconds + timing.compilation]
 
         def good(found: Any) -> bool:
             close = np.abs(found[0] / slopes - 1).max() < SLOPE_ACCURACY
             return close and distance(found[1], best) < ACCURACY
 
-        for (name, run), first in zip(runs.items(), firsts, strict=True):
-            tol = loosest(functools.partial(run, point), good)
-            yield [
-                name,
-                f"tol {tol:g}",
-                on_best_threads(functools.partial(run, point, tol), 2)[1],
-                first,
-            ]
+        first = once(lambda: theirs(point, 1e-3))[1]
+        tol = loosest(functools.partial(theirs, point), good)
+        seconds = on_best_threads(lambda: theirs(point, tol), 2)[1]
+        yield ["cvxpylayers, SCS", f"tol {tol:g}", seconds, first]
 
 
 class _Arrived(Exception):
@@ -197,7 +193,7 @@ def _first_gradient(name: str) -> float:
     def loss(values: Any) -> Any:
         if name == "solve":
             return jnp.sum(jaxsvt.solve(jaxsvt.masked(values, c.seen), c.mu).x.dense() ** 2)
-        return jnp.sum(ours(c._replace(values=values), c.mu, STIFFNESS, None).x ** 2)
+        return jnp.sum(ours(c._replace(values=values), c.mu, STIFFNESS).x ** 2)
 
     start = time.perf_counter()
     jax.jit(jax.grad(loss))(c.values).block_until_ready()
@@ -216,15 +212,9 @@ def large() -> Iterator[list[Any]]:
     c = case(1000, 1000, 10)
     yield ["minimize", *our_value(c, reference(c))]
     problem = jaxsvt.masked(c.values, c.seen)
-    run = jax.jit(lambda problem, tol: jaxsvt.solve(problem, c.mu, tol=tol).x.dense())
-    best, first = once(lambda: run(problem, 1e-5))
-    for tol in 1e-5, loosest(lambda t: run(problem, t), lambda x: distance(x, best) < ACCURACY):
-        yield [
-            "solve",
-            f"tol {tol:g}",
-            timed(functools.partial(run, problem, tol), 5).seconds,
-            first,
-        ]
+    run = jax.jit(lambda problem: jaxsvt.solve(problem, c.mu).x.dense())
+    timing = timed(functools.partial(run, problem))
+    yield ["solve", "defaults", timing.seconds, timing.seconds + timing.compilation]
 
 
 def main() -> None:

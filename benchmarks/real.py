@@ -2,9 +2,9 @@
 
 python -m benchmarks.real [--data DIR]
 
-Both run until they are within 1e-5 of the least objective, each case in a new process. The
-baseline gets the precision and the threads that suit it best. `DIR` holds `real_cases.py`; without
-it only scikit-learn's data are used.
+`solve` is called with its defaults. The baseline is stopped as soon as it is within 1e-5 of the
+least objective, and gets the precision and the threads that suit it best. Each case runs in a new
+process. `DIR` holds `real_cases.py`; without it only scikit-learn's data are used.
 """
 
 import argparse
@@ -62,7 +62,7 @@ def race(name, data, mu):
         problem = jaxsvt.entries(*np.nonzero(seen), values[seen], seen.shape)
         return jaxsvt.solve(problem, mu, tol=tol).x
 
-    first = once(lambda: solve(1e-2))[1]
+    first = once(lambda: solve(None))[1]
     levels, steps = [], baseline(values, seen, mu)
     while len(levels) < 30 or levels[-20] > (1 + 1e-7) * min(levels):
         levels.append(objective(*next(steps)))
@@ -75,31 +75,16 @@ def race(name, data, mu):
     # In float32 it is credited with the steps that float64 took, whatever rounding costs it.
     repeats = 3 if values.size < 10**6 else 1
     wide, narrow = (on_best_threads(partial(arrive, t), repeats)[1] for t in ("f8", "f4"))
-    # The baseline is stopped as it arrives, so `solve` gets the loosest tolerance that arrives.
-    for tol in 1e-2, 1e-3, 1e-4:
-        x, seconds, _ = timed(partial(solve, tol), repeats)
-        if objective(x.dense(), x.s) <= goal:
-            break
-    else:
-        seconds = np.inf
-    default = timed(partial(solve, None), repeats=1).seconds
-    return (
-        name,
-        int(x.rank),
-        tol,
-        seconds,
-        first,
-        default,
-        narrow,
-        wide,
-        min(narrow, wide) / seconds,
-    )
+    x, seconds, _ = timed(partial(solve, None), repeats)
+    assert objective(x.dense(), x.s) <= goal, "The default call is less accurate than the baseline."
+    loose = timed(partial(solve, 1e-2), repeats=1).seconds
+    return name, int(x.rank), seconds, first, loose, narrow, wide, min(narrow, wide) / seconds
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", metavar="DIR")
-    header = ["case", "rank", "tol", "s", "first call", "at the default tol"]
+    header = ["case", "rank", "s", "first call", "at tol=1e-2"]
     header += ["NumPy in float32, s", "in float64", "ratio"]
     found = (apart(race, *case) for case in cases(parser.parse_args().data))
     shown, kept = itertools.tee(found)
