@@ -3,16 +3,16 @@
 import collections
 import functools
 import importlib
-import re
-from pathlib import Path
-from types import ModuleType
+import importlib.util
+import pkgutil
+from types import CodeType, ModuleType
 from typing import Any
 
 _PUBLIC_MODULES = "jaxsvt", "jaxsvt.terms", "jaxsvt.penalties", "jaxsvt.maps"
-_DEFINITION = re.compile(r"^(?:class|def) (\w+)", re.MULTILINE)
 
-# For each name, the imported modules that define it.
+# For each name, the private modules that define it.
 _MODULES: dict[str, set[str]] = collections.defaultdict(set)
+_REGISTERED: set[str] = set()
 
 
 def register(module: ModuleType) -> list[Any]:
@@ -26,21 +26,20 @@ def register(module: ModuleType) -> list[Any]:
     ]
     for value in defined:
         _MODULES[value.__name__].add(module.__name__)
+    _REGISTERED.add(module.__name__)
     return defined
 
 
 @functools.cache
-def _source_index() -> dict[str, list[str]]:
-    """For each name, the private modules whose source defines it. This imports none of them."""
-    package = Path(__file__).parents[1]
-    index = collections.defaultdict(list)
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package.parent).with_suffix("").parts
-        module = ".".join(parts).removesuffix(".__init__")
-        if is_private(module):
-            for name in _DEFINITION.findall(path.read_text(encoding="utf-8")):
-                index[name].append(module)
-    return dict(index)
+def _register_unimported() -> None:
+    """Record what the other private modules define, from their code and without running it."""
+    for info in pkgutil.walk_packages(importlib.import_module("jaxsvt").__path__, "jaxsvt."):
+        if is_private(info.name) and info.name not in _REGISTERED:
+            spec: Any = importlib.util.find_spec(info.name)
+            # The body of each class and function at the top level is a constant of the module.
+            for constant in getattr(spec.loader.get_code(info.name), "co_consts", ()):
+                if isinstance(constant, CodeType):
+                    _MODULES[constant.co_name].add(info.name)
 
 
 def is_private(module: str) -> bool:
@@ -57,8 +56,10 @@ def find(name: str) -> Any:
     for public in map(importlib.import_module, _PUBLIC_MODULES):
         if name in public.__all__:
             return getattr(public, name)
-    # A module that needs an extra, such as pandas, is imported only if a pickle asks for it.
-    modules = sorted(_MODULES[name] if name in _MODULES else _source_index().get(name, []))
+    if name not in _MODULES:
+        # A module that needs an extra, such as pandas, is imported only if a pickle asks for it.
+        _register_unimported()
+    modules = list(_MODULES.get(name, ()))
     if len(modules) != 1:
         raise LookupError(f"jaxsvt defines {name!r} in {len(modules)} modules, and not in one.")
     return vars(importlib.import_module(modules[0]))[name]
