@@ -74,6 +74,15 @@ def pytest_configure(config):
     hypothesis.settings.load_profile(config.getoption("--hypothesis-profile") or "quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as `long` the cases of a test that its `long_except` does not name."""
+    for item in items:
+        marker = item.get_closest_marker("long_except")
+        if marker and item.callspec.id not in marker.args and not item.get_closest_marker("sweep"):
+            item.add_marker(pytest.mark.long)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_code():
     """Thousands of programs would otherwise hold gigabytes, and run out of memory mappings."""

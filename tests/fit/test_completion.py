@@ -161,6 +161,7 @@ def test_when_the_bar_is_drawn(progress, terminal, patience, drawn, capsys, monk
     assert out == "" and (err.endswith("\n") and "[#" in err if drawn else err == "")
 
 
+@pytest.mark.long
 def test_raw_identifiers_cost_no_accuracy():
     rows, cols = np.nonzero(~np.isnan(DATA))
     with pytest.warns(
@@ -202,6 +203,7 @@ assert not {"pandas", "sklearn", "matplotlib"} & set(sys.modules)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The memory cap is Linux's.")
+@pytest.mark.long
 def test_a_huge_shape_is_fitted_under_a_memory_cap_with_no_extras_but_not_filled():
     root = Path(__file__).parents[2]
     done = subprocess.run([sys.executable, "-c", CAPPED], cwd=root, capture_output=True, text=True)

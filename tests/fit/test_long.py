@@ -46,6 +46,7 @@ def lines_in(monkeypatch, module, name, size):
     ("n", "rank", "noise", "share"),
     [(3, 3, 0, 0.2), (10, 10, 0, 0.2), (6, 2, 0.01, 0.5), (8, 2, 0.3, 0.78), (20, 4, 0.3, 0.2)],
 )
+@pytest.mark.long_except("3-3-0-0.2")
 def test_the_fill_is_as_good_as_with_the_true_covariance(compiled, n, rank, noise, share):
     full, gaps, best = gaussian(24_000, n, rank, noise, share)
     fit = complete(hidden(full, gaps))
@@ -54,6 +55,7 @@ def test_the_fill_is_as_good_as_with_the_true_covariance(compiled, n, rank, nois
     assert not compiled
 
 
+@pytest.mark.long
 def test_a_wide_table_and_a_frame_get_the_same_fill():
     full, gaps, _ = gaussian(8000, 6, 2, 0.3, 0.2)
     data = hidden(full, gaps)
@@ -64,6 +66,7 @@ def test_a_wide_table_and_a_frame_get_the_same_fill():
 
 @pytest.mark.filterwarnings("ignore:1 entry looks like")
 @pytest.mark.parametrize("dirty", [False, True])
+@pytest.mark.long_except("False")
 def test_no_iteration_runs_over_all_rows(monkeypatch, dirty):
     data = hidden(low_rank(30_000, 6, 2, 0.01), scattered((30_000, 6), 0.05))
     data[0, 0] = -999 if dirty else np.nan
@@ -138,6 +141,7 @@ def test_one_row_outside_the_sample_refutes_an_exact_fit(flaw):
 
 @pytest.mark.filterwarnings("ignore:.*gross error")
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.long_except("asarray")
 def test_gross_errors_are_found_in_rows_that_the_screening_did_not_learn_from(turn):
     full, gaps, best = gaussian(13_000, 8, 2, 0.1, 0.1)
     data, wild = hidden(full, gaps), scattered(full.shape, 0.003, seed=2) & ~gaps
@@ -148,6 +152,7 @@ def test_gross_errors_are_found_in_rows_that_the_screening_did_not_learn_from(tu
     assert rms((turn(fit.filled) - full)[gaps]) < 1.05 * rms((best - full)[gaps])
 
 
+@pytest.mark.long
 def test_a_complete_column_has_no_say_in_the_error():
     full, gaps, _ = gaussian(6000, 10, 3, 0.3, 0.2)
     full[:, 0], gaps[:, 0] = np.arange(6000), False
@@ -156,6 +161,7 @@ def test_a_complete_column_has_no_say_in_the_error():
     assert 0.88 < covered(fit, full, gaps) < 0.92
 
 
+@pytest.mark.long
 def test_neighbouring_rows_that_are_alike_still_help():
     full = autoregressions(2, 8000, 0.98).T @ low_rank(2, 5, 2)
     full += np.random.default_rng(4).normal(size=full.shape)
@@ -167,6 +173,7 @@ def test_neighbouring_rows_that_are_alike_still_help():
     assert errors[0] < 0.97 * errors[1]
 
 
+@pytest.mark.long
 def test_rows_with_their_own_units_are_each_filled_on_their_own_scale():
     rng, full = np.random.default_rng(5), low_rank(4000, 20, 3, 0.2)
     full = full * np.exp(rng.normal(size=(4000, 1))) + 5 * rng.normal(size=(4000, 1))
@@ -191,6 +198,7 @@ def test_constant_copied_and_empty_columns_of_a_long_table():
 @pytest.mark.parametrize(
     ("shape", "known"), [((1200, 2), 0.15), ((3000, 2), 0.15), ((3, 9000), 0.03)]
 )
+@pytest.mark.long_except("shape2-0.03")
 def test_times_at_which_nothing_is_known_keep_their_place_however_many_they_are(shape, known):
     time = int(np.argmax(shape))
     full = np.random.default_rng(0).normal(size=shape).cumsum(axis=time)

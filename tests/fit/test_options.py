@@ -69,6 +69,7 @@ LOW, HIGH = np.array([0, -np.inf, -np.inf, -0.01]), np.array([np.inf, np.inf, 0.
         (pd.Series({"d": -0.01, "a": 0}), pd.Series(HIGH, list("abcd"))[::-1]),
     ],
 )
+@pytest.mark.long_except("bounds2")
 def test_each_column_keeps_to_its_own_bounds(bounds):
     free, fit = complete(TABLE), complete(TABLE, bounds=bounds)
 

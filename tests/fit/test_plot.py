@@ -50,6 +50,7 @@ def test_gaps_standardizes_columns_on_given_axes(fit):
 
 
 @pytest.mark.filterwarnings("ignore:Nothing is observed in")
+@pytest.mark.long
 def test_gaps_samples_a_table_too_large_to_fill():
     rows, cols = np.nonzero(~np.isnan(DATA))
     data = sparse.coo_array((DATA[rows, cols], (1000 * rows, 1000 * cols)), (10**6, 10**6))

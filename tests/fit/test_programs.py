@@ -43,6 +43,7 @@ def on_device(monkeypatch):
         ((890, 880), 0, 0.968),
     ],
 )
+@pytest.mark.long_except("shape1-0.1-0.4", "shape2-0-0.4")
 def test_a_modest_table_compiles_nothing_at_all(compiled, monkeypatch, shape, noise, share):
     monkeypatch.setattr(programs, "check_process", lambda: pytest.fail("A program was called."))
     fit = complete(table(*shape, noise, share))
@@ -60,6 +61,7 @@ def test_a_modest_table_compiles_nothing_at_all(compiled, monkeypatch, shape, no
         ((30, 20), 0.1, 0.4, {"mu": 0.5}),
     ],
 )
+@pytest.mark.long
 def test_a_nearby_shape_compiles_nothing(compiled, shape, noise, share, options):
     for less in (0, 3):
         compiled.clear()
@@ -76,6 +78,7 @@ def test_many_shapes_are_padded_to_few_with_little_waste():
     assert all(np.prod(padding.padded_shape((m, 300))) < 1.35 * m * 300 for m in range(300, 3000))
 
 
+@pytest.mark.long
 def test_padding_is_no_neighbour_of_the_last_line(monkeypatch):
     data = hidden(walks(21, 37), scattered((21, 37), 0.3))
     on_host = complete(data, rank=3)
@@ -108,6 +111,7 @@ def test_a_long_search_returns_to_python_between_sweeps_and_ends_the_same(monkey
 
 
 @pytest.mark.parametrize("device", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_threads_get_the_answers_of_calls_made_alone(request, device):
     if device:
         request.getfixturevalue("on_device")
@@ -122,6 +126,7 @@ def test_threads_get_the_answers_of_calls_made_alone(request, device):
 @pytest.mark.parametrize(
     "kind", ["noisy", "exact", "mu", pytest.param("linear", marks=pytest.mark.long)]
 )
+@pytest.mark.long_except("exact")
 def test_strict_promotion_changes_nothing(kind):
     data = table(30, 20) if kind in ("mu", "linear") else table(310, 250, 0.1 * (kind == "noisy"))
     if kind == "linear":

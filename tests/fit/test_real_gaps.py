@@ -46,6 +46,7 @@ def test_the_interval_of_a_walk_widens_with_the_root_of_the_steps(panel):
     assert panel.error == pytest.approx(5.5**0.5, rel=0.2)
 
 
+@pytest.mark.long
 def test_a_transpose_gets_the_same_answer(panel):
     turned = complete(hidden(WALKS, TAILS).T)
     assert rms((turned.filled.T - panel.filled)[TAILS]) < 0.1 * panel.error
@@ -61,6 +62,7 @@ def sensors():
     return full, gaps, mixing @ mixing.T + 0.16 * np.eye(5), complete(hidden(full, gaps))
 
 
+@pytest.mark.long
 def test_outages_come_close_to_the_conditional_mean_of_the_true_process(sensors):
     full, gaps, between, fit = sensors
     over_time = 0.95 ** np.abs(np.subtract.outer(np.arange(600), np.arange(600)))
@@ -80,6 +82,7 @@ def test_every_view_of_such_a_fit_agrees(sensors):
     assert_array_equal(copy.std(*at), fit.std(*at))
 
 
+@pytest.mark.long
 def test_a_season_fills_the_days_on_which_every_series_was_down():
     rng = np.random.default_rng(0)
     signal = np.tile(rng.normal(size=(4, 12)), 40)
@@ -96,6 +99,7 @@ def test_a_few_short_curves_carry_their_season_into_their_tails():
     assert rms((fit.filled - signal)[gaps]) < 0.08
 
 
+@pytest.mark.long
 def test_a_series_that_was_never_seen_does_not_throw_new_rows_off(sensors):
     full, gaps, _, _ = sensors
     with pytest.warns(UserWarning, match="^Nothing is observed in column[^.]*.$"):
@@ -106,6 +110,7 @@ def test_a_series_that_was_never_seen_does_not_throw_new_rows_off(sensors):
     assert rms(fit.transform(new)[:, 3] - full[3, 300:]) < 0.7 * rms(full[3, 300:])
 
 
+@pytest.mark.long
 def test_a_block_in_a_table_with_no_order_gains_from_many_weak_components():
     rng = np.random.default_rng(0)
     left, right = rng.normal(size=(2, 40, 20)) * 0.9 ** np.arange(20)
@@ -135,6 +140,7 @@ def together(kind):
 
 
 @pytest.mark.parametrize("kind", ["units", "total", "one-hot"])
+@pytest.mark.long_except("total")
 def test_columns_that_go_missing_together_get_honest_intervals(kind):
     full, gaps = together(kind)
     fit = complete(hidden(full, gaps))
@@ -196,6 +202,7 @@ DAYS = pd.date_range("2024", periods=24)
     [(DAYS, 0), (DAYS.to_period(), 1), (DAYS.strftime("%Y-%m-%d"), 1), (range(1990, 2014), 1)],
     ids=["dates", "periods", "text", "years"],
 )
+@pytest.mark.long_except("dates")
 def test_times_in_any_order_give_the_answer_of_times_in_order(labels, axis, panel):
     frame = pd.DataFrame(hidden(WALKS, TAILS), columns=labels).sample(
         frac=1, axis=1, random_state=0

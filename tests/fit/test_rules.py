@@ -85,6 +85,7 @@ def test_what_is_no_exact_relation_is_not_taken_for_one(kind):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.long_except("-1")
 def test_a_running_total_keeps_its_direction_along_either_axis(sign):
     rate = 0.2 + 50 * np.exp(-(((np.arange(60)[:, None] - [20, 30, 35, 45]) / 8) ** 2))
     full = sign * np.random.default_rng(0).poisson(rate).cumsum(axis=0)
@@ -105,6 +106,7 @@ def test_a_few_rises_or_one_fall_make_no_direction():
     assert_array_equal(find_directions(table, lambda i, j: 0 * i, lambda i, j: np.inf), [0, 0, 1])
 
 
+@pytest.mark.long
 def test_the_first_slope_of_a_wave_is_no_direction_for_the_rest_of_it():
     phase = 2 * np.pi * np.arange(60)[:, None] / 24 + np.linspace(1.6, 2.5, 12)
     full = np.sin(phase) + 0.01 * np.random.default_rng(0).normal(size=phase.shape)
@@ -113,6 +115,7 @@ def test_the_first_slope_of_a_wave_is_no_direction_for_the_rest_of_it():
     assert rms((complete(hidden(full, gaps)).filled - full)[gaps]) < 0.1
 
 
+@pytest.mark.long
 def test_amounts_that_are_often_zero_never_turn_negative_beside_a_signed_column():
     sun = np.maximum(0, np.sin(np.arange(240) * np.pi / 12)).round(8)
     full = np.vstack(
@@ -139,6 +142,7 @@ def test_a_column_that_is_known_only_where_it_is_positive_may_be_filled_below_ze
 
 
 @pytest.mark.parametrize(("turn", "start"), [(360, 0), (2 * np.pi, -np.pi)])
+@pytest.mark.long_except("360-0")
 def test_angles_get_a_warning_and_are_no_gross_errors(turn, start):
     heading = start + (0.97 + 0.1 * autoregressions(1, 200, 0.9)[0]) % 1 * turn
     frame = pd.DataFrame({"speed": 5 + autoregressions(1, 200, 0.9, 1)[0], "heading": heading})
@@ -173,6 +177,7 @@ def test_fitted_coefficients_make_no_relation_among_rows_of_a_few_large_columns(
     assert sums_in(full.T, np.zeros((60, 33), bool)) is None
 
 
+@pytest.mark.long
 def test_rows_that_nearly_share_a_season_obey_no_exact_relation():
     case = draw(2319, 2e4)  # Columns in units far apart, which end early.
     fit = complete(case.given)

@@ -23,6 +23,7 @@ Y = FACTORS @ [1.0, -2.0, 1.5]
 
 
 @parametrize_with_checks([LowRankImputer()])
+@pytest.mark.long
 def test_estimator_checks(estimator, check):
     check(estimator)
 

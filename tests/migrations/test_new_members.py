@@ -29,6 +29,7 @@ def opened(written, name):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize(("written", "name"), CASES)
 @jax.enable_x64(False)
+@pytest.mark.long_except("1-frame", "1-imputer", "2-blend", "2-linear_problem")
 def test_new_members_work_or_say_why_not(written, name):
     stored = opened(written, name)
     fit = getattr(stored, "completion_", stored)

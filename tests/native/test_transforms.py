@@ -87,6 +87,7 @@ def test_they_run_without_jit(arguments):
 
 
 @pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.long
 def test_many_threads_at_once_get_their_own_answers(batched):
     """So many calls, because few of them begin while a part of another is still to run."""
     side, batch = uneven(700, 500), gaussian(0, (200, 16, 16))

@@ -51,6 +51,7 @@ def test_a_trace_packs_as_the_host_does(used):
         assert_allclose(problem.adjoint(problem.b).dense(), dense.adjoint(dense.b).dense())
 
 
+@pytest.mark.long
 def test_a_batch_of_patterns_has_the_gradients_of_dense_problems():
     def loss(pose, rows, cols, values, weights):
         return jnp.sum(jaxsvt.solve(pose(rows, cols, values, weights), 0.5).x.dense() ** 2)
@@ -90,6 +91,7 @@ def test_a_new_pattern_of_the_same_size_compiles_nothing(compiled):
 
 
 @pytest.mark.parametrize("name", ["svt", "bregman", "alm"])
+@pytest.mark.long
 def test_a_start_from_another_pattern_leads_to_the_same_answer(name):
     first, second = (posed(*drawn(seed)) for seed in (0, 1))
     method = getattr(jaxsvt, name)

@@ -126,6 +126,7 @@ def test_a_category_keeps_its_type_and_gets_its_own_levels(column):
     ],
     ids=["polars", "enum", "arrow"],
 )
+@pytest.mark.long_except("polars")
 def test_other_frames_are_filled_as_pandas_is(make):
     fit, wanted = complete(table := make(TABLE)), complete(TABLE)
     assert fit.filled.schema == table.schema
@@ -165,6 +166,7 @@ def test_a_column_with_too_many_levels_is_skipped_or_refused_by_name():
         complete(table, categorical=["town"])
 
 
+@pytest.mark.long
 def test_a_list_of_ratings_is_told_what_to_pass():
     user, item = np.nonzero(np.random.default_rng(0).random((12, 9)) < 0.5)
     said = completed(pd.DataFrame(dict(user=user, item=item, stars=1 + user * item % 5)))[1]

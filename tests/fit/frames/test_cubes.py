@@ -32,6 +32,7 @@ def fit():
     return complete(LABELLED)
 
 
+@pytest.mark.long
 def test_a_cube_is_filled_near_its_noise_which_no_unfolding_alone_is(fit):
     assert (
         error(fit.filled, FULL, CUBE)

@@ -26,6 +26,7 @@ def test_the_gaps_of_a_row_have_the_conditional_covariance():
     assert_allclose(np.cov(errors.reshape(-1, 2).T), COV[:2, :2] - 0.25, atol=0.12)
 
 
+@pytest.mark.long
 def test_the_parameters_are_drawn_too():
     """With 30 of 300 known, the mean is unsure by 1 / √30. Noise alone would give a third of it."""
     full = np.random.default_rng(0).normal(size=(300, 2))
@@ -34,6 +35,7 @@ def test_the_parameters_are_drawn_too():
     assert spread == pytest.approx(np.nanstd(table[:, 0]) * (1 / 30 - 1 / 300) ** 0.5, rel=0.35)
 
 
+@pytest.mark.long
 def test_a_run_in_a_random_walk_is_drawn_as_a_walk():
     full = np.random.default_rng(0).normal(size=(40, 30)).cumsum(axis=1)
     table = full.copy()
@@ -72,6 +74,7 @@ def test_a_seed_gives_its_tables_and_known_cells_stay():
     assert first.notna().all(axis=None) and not list(fit.draws(0))
 
 
+@pytest.mark.long
 def test_levels_are_drawn_by_their_probabilities():
     full = trees(300)
     fit = complete(table := full.assign(kind=gappy(full.kind)))

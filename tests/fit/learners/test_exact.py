@@ -74,6 +74,7 @@ def test_a_high_rank(fit):
     assert_recovers(fit(truth, known(SMALL, 0.8), rank=20), truth, 20)
 
 
+@pytest.mark.long
 def test_a_large_sparse_problem_with_uneven_rows_in_float32():
     shape = (3000, 2000)
     truth = matrix(shape, 4)
@@ -82,6 +83,7 @@ def test_a_large_sparse_problem_with_uneven_rows_in_float32():
     assert_recovers(fit_exact(problem, None), truth, 4, tol=2e-4)
 
 
+@pytest.mark.long_except("numpy")
 def test_a_large_dense_problem(fit):
     truth = matrix(LARGE, 4)
     assert_recovers(fit(truth, known(LARGE, 0.2)), truth, 4)
@@ -116,6 +118,7 @@ def test_too_few_entries_give_nothing(fit):
 
 
 @pytest.mark.parametrize("shape", [SMALL, LARGE])
+@pytest.mark.long_except("jax-shape0", "numpy-shape0")
 def test_an_outlier_is_not_taken_for_a_component(fit, shape):
     values, mask = matrix(shape, 3), known(shape, 0.4)
     values[0, mask[0].argmax()] += 0.1

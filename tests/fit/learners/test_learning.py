@@ -48,6 +48,7 @@ def oracle(m, n, rank, count, noise):
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((120, 90), 4), ((40, 300), 2), ((150, 130), 22)])
+@pytest.mark.long_except("shape1-2")
 def test_rank_and_shrinkage_come_close_to_an_oracle(shape, rank):
     signal = low_rank(*shape, rank)
     full = noisy(signal, 0.1)
@@ -72,6 +73,7 @@ def test_a_noisier_column_gets_a_wider_interval():
     assert std[0] / std[1] == pytest.approx(3, rel=0.3)
 
 
+@pytest.mark.long
 def test_a_small_exact_table_is_recovered_where_the_factors_miss_a_faint_component():
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(24, 2)) * [1, 1e-3] @ rng.normal(size=(2, 20))
@@ -89,6 +91,7 @@ def test_offsets_cost_no_rank():
 
 
 @pytest.mark.parametrize("rank", [None, 2])
+@pytest.mark.long_except("None")
 def test_constant_columns_stay_constant_whatever_the_rank(rank):
     truth = np.tile([2.0, 0.0, 1.0], (70, 1))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -97,6 +100,7 @@ def test_constant_columns_stay_constant_whatever_the_rank(rank):
 
 
 @pytest.mark.parametrize("scale", [1e-150, 1e150])
+@pytest.mark.long_except("1e+150")
 def test_the_scale_of_the_data_changes_nothing(scale):
     data, gaps = hide(noisy(low_rank(50, 40, 2), 0.1), 0.4)
     plain, scaled = complete(data), complete(scale * data)
@@ -104,6 +108,7 @@ def test_the_scale_of_the_data_changes_nothing(scale):
     assert_allclose(scaled.std(*gaps) / scale, plain.std(*gaps), rtol=1e-4)
 
 
+@pytest.mark.long
 def test_the_same_entries_in_any_order_give_the_same_answer():
     data, _ = hide(noisy(low_rank(50, 40, 2), 0.1), 0.4)
     rows, cols = np.random.default_rng(0).permutation(np.argwhere(np.isfinite(data))).T
@@ -113,6 +118,7 @@ def test_the_same_entries_in_any_order_give_the_same_answer():
 
 
 @pytest.mark.parametrize("dense", [0.0, 2.0], ids=["masked", "entries"])
+@pytest.mark.long
 def test_compiled_sweeps_match_those_in_numpy(dense, monkeypatch):
     data, gaps = hide(noisy(low_rank(50, 40, 2).cumsum(0), 0.3), 0.4)
     wanted = complete(data)
@@ -136,6 +142,7 @@ def ridge_factors(full, seen, rank, penalty):
     return level + other[:, :1] + f @ lines.T
 
 
+@pytest.mark.long
 def test_uneven_ratings_beat_ridge_factors_told_the_rank_and_the_best_penalty():
     rng = np.random.default_rng(2)
     signal = 3.5 + 0.6 * low_rank(400, 900, 3) + 0.4 * rng.normal(size=(400, 1))
@@ -170,6 +177,7 @@ def normal():
 
 
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose], ids=["tall", "wide"])
+@pytest.mark.long_except("tall")
 def test_mixed_units_get_the_gaussian_conditional(normal, turn):
     data, units, mean, std = normal
     fit, gaps = complete(turn(data)), np.isnan(data)
@@ -199,6 +207,7 @@ def test_a_rare_value_in_a_constant_column_does_not_throw_its_row_off(normal):
     assert rms((fit.transform(rare) - fit.transform(data))[:, :8] / normal[1]) < 0.01
 
 
+@pytest.mark.long
 def test_a_real_table_beats_nearest_neighbours():
     full = load_breast_cancer().data
     data, gaps = hide(full, 0.2)
@@ -208,6 +217,7 @@ def test_a_real_table_beats_nearest_neighbours():
     assert 0.87 < covered(fit, full, gaps) < 0.93
 
 
+@pytest.mark.long
 def test_order_is_used_only_where_it_means_something():
     rng = np.random.default_rng(4)
     waves = np.sin(np.outer(np.arange(400), [0.02, 0.05, 0.11]) + rng.random(3))
@@ -241,6 +251,7 @@ def test_noiseless_data_with_spread_singular_values_are_recovered():
     assert fit.rank == 5 and rms(fit.filled - truth) < 1e-6 * rms(truth)
 
 
+@pytest.mark.long
 def test_a_huge_column_does_not_pass_the_others_off_as_rounding():
     units = np.append(1e9, np.ones(299))
     signal = low_rank(300, 300, 2)
@@ -255,6 +266,7 @@ def test_a_fit_that_runs_out_of_sweeps_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize(("noise", "limit"), [(0.0, 1e-4), (0.1, 0.15)])
+@pytest.mark.long
 def test_linear_measurements_find_their_own_penalty(noise, limit):
     truth = low_rank(16, 14, 2)
     sensing = np.random.default_rng(6).normal(size=(200, truth.size)) / truth.size**0.5

@@ -33,6 +33,7 @@ def pairs(rows, cols):
 
 
 @pytest.mark.parametrize("code", [-999, 1e30])
+@pytest.mark.long_except("-999")
 def test_one_code_is_named_by_its_labels_and_kept_as_given(code):
     full, given, (i, j) = table()
     clean = jaxsvt.complete(given)
@@ -53,6 +54,7 @@ def test_one_code_is_named_by_its_labels_and_kept_as_given(code):
     ("shape", "share", "size"),
     [((200, 20), 0.05, 7), ((20, 300), 0.01, 20), ((600, 100), 0.002, 15), ((1500, 8), 0.01, 30)],
 )
+@pytest.mark.long_except("shape0-0.05-7")
 def test_errors_at_random_places_cost_next_to_nothing(shape, share, size):
     full, given, (i, j) = table(shape, rank=2 if min(shape) < 10 else 3, hidden=0.25)
     clean, wrong = jaxsvt.complete(given), slice(int(share * len(i)))
@@ -66,6 +68,7 @@ def test_errors_at_random_places_cost_next_to_nothing(shape, share, size):
 
 
 @pytest.mark.parametrize(("code", "where"), [(-99, np.s_[::20, 4]), (25, np.s_[::20, 4]), (-99, 7)])
+@pytest.mark.long_except("-99-where0")
 def test_a_value_that_recurs_is_called_a_code(code, where):
     full, given, _ = table()
     full, given = full + 10, given + 10
@@ -76,6 +79,7 @@ def test_a_value_that_recurs_is_called_a_code(code, where):
     assert error(fit.filled, full, given) < 1.3 * error(clean.filled, full, given)
 
 
+@pytest.mark.long
 def test_a_slipped_decimal_point_in_exact_data_leaves_the_fill_exact():
     full, given, (i, j) = table((80, 60), noise=0)
     given[i[:3], j[:3]] *= 10
@@ -85,6 +89,7 @@ def test_a_slipped_decimal_point_in_exact_data_leaves_the_fill_exact():
     assert (np.diff(np.abs(full[fit.outliers])) < 0).all()
 
 
+@pytest.mark.long
 def test_a_rating_off_the_scale_in_a_sparse_table():
     full, given, (i, j) = table((1500, 900), rank=2, noise=0.5, hidden=0.98)
     values, test = np.clip(np.rint(3 + full[i, j] / 2), 1, 5), slice(-3000, None)
@@ -103,6 +108,7 @@ def test_a_rating_off_the_scale_in_a_sparse_table():
 
 
 @pytest.mark.parametrize("noise", [0.1, 0])
+@pytest.mark.long_except("0.1")
 def test_new_rows_are_screened_too(noise):
     full, given, _ = table((300, 20), noise=noise)
     imputer, new = LowRankImputer().fit(given[:200]), given[200:].copy()
@@ -135,6 +141,7 @@ def test_an_error_in_a_symmetric_table_is_not_copied_to_its_mirror_image():
     assert fit.filled[9, 3] == pytest.approx(full[9, 3], abs=0.05)
 
 
+@pytest.mark.long
 def test_the_plain_nuclear_norm_model_discounts_nothing():
     _, given, (i, j) = table((30, 20))
     given[i[0], j[0]] = -999
@@ -176,6 +183,7 @@ def _extremes(name):
     ["counts", "rare ones", "heavy tails", "loud rows", "a total", "a step", "a small group"]
     + ["correlations", "a bright patch", "digits"],
 )
+@pytest.mark.long_except("heavy tails", "a total")
 def test_real_extremes_are_no_errors(name):
     full = _extremes(name)
     given = np.where(np.random.default_rng(2).random(full.shape) < 0.25, np.nan, full)

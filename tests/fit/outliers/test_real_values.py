@@ -16,6 +16,7 @@ def sales():
     return 100 + 10 * np.sin(days / 40 + np.arange(4) / 4) + 2 * noise, scattered((280, 4), 0.2)
 
 
+@pytest.mark.long
 def test_a_weekly_peak_is_kept_and_filled_while_a_slip_beside_it_is_discounted():
     full, gaps = sales()
     full[::7, 0] *= 1.5
@@ -28,6 +29,7 @@ def test_a_weekly_peak_is_kept_and_filled_while_a_slip_beside_it_is_discounted()
 
 @pytest.mark.filterwarnings("error:.*gross")
 @pytest.mark.parametrize("where", [np.s_[:40], np.s_[5::23]], ids=["launch", "closed days"])
+@pytest.mark.long_except("closed days")
 def test_zeros_that_recur_are_real(where):
     full, gaps = sales()
     full[where, 0] = 0
@@ -37,6 +39,7 @@ def test_zeros_that_recur_are_real(where):
         assert fit.filled[:38, 0].max() < 10
 
 
+@pytest.mark.long
 def test_a_sentinel_in_runs_and_in_most_of_a_column_is_as_good_as_a_gap():
     full = (
         10

@@ -26,6 +26,7 @@ def amounts(kind, seed=0):
 
 
 @pytest.mark.parametrize("kind", ["tall", "wide", "unrelated", "zeros", "mixed"])
+@pytest.mark.long_except("tall")
 def test_amounts_beat_their_means_stay_positive_and_keep_their_coverage(kind):
     full, given = amounts(kind)
     fit, gaps = jaxsvt.complete(given), np.nonzero(np.isnan(given))
@@ -55,6 +56,7 @@ def test_every_way_to_ask_gives_the_same_amounts():
     assert np.median(np.abs(np.log(fit.transform(given) / fit.filled)[gaps])) < 0.05
 
 
+@pytest.mark.long
 def test_a_negative_code_does_not_keep_amounts_off_the_log_scale():
     full, given = amounts("tall")
     clean, given[::30, 2] = jaxsvt.complete(given), -1
@@ -66,6 +68,7 @@ def test_a_negative_code_does_not_keep_amounts_off_the_log_scale():
         assert error(filled, full, given) < 1.3 * error(clean.filled, full, given)
 
 
+@pytest.mark.long
 def test_rain_that_is_mostly_zero_stays_in_range_and_beats_its_means_on_average():
     """One storm in a gap can decide a single table's error."""
     ratios = []
@@ -79,6 +82,7 @@ def test_rain_that_is_mostly_zero_stays_in_range_and_beats_its_means_on_average(
     assert np.mean(ratios) < 1
 
 
+@pytest.mark.long
 def test_amounts_that_add_up_are_fitted_as_they_are():
     rng = np.random.default_rng(0)
     full = rng.lognormal(size=(200, 3)) @ rng.lognormal(size=(3, 30)) + 0.01 * rng.random((200, 30))

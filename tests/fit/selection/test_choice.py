@@ -132,6 +132,7 @@ def test_a_last_fit_that_goes_wrong_in_one_gap_is_caught(monkeypatch):
     assert 5 < np.abs(complete(hidden(full, gaps)).filled[gaps]).max() < 30
 
 
+@pytest.mark.long
 def test_one_row_short_of_twice_the_columns_makes_no_jump():
     rng = np.random.default_rng(0)
     full = rng.normal(size=(60, 30)) * np.geomspace(1, 0.01, 30) @ rng.normal(size=(30, 30))
@@ -150,6 +151,7 @@ def test_a_shuffle_of_unordered_rows_changes_nothing():
 
 
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.long_except("asarray")
 def test_intervals_hold_in_noisy_columns_and_in_quiet_ones(turn):
     noisy = np.arange(30) < 3
     full = low_rank(300, 30, 3) + np.where(noisy, 1, 0.1) * np.random.default_rng(5).normal(
@@ -183,6 +185,7 @@ def test_logarithms_are_not_taken_where_they_raise_the_error():
     assert rms((fit.filled - full)[gaps]) < 1.3
 
 
+@pytest.mark.long
 def test_a_large_column_with_two_entries_is_no_pair_of_errors():
     rng = np.random.default_rng(0)
     full = rng.normal(size=(40, 50)) * 10 ** (2 * rng.normal(size=50))
@@ -194,6 +197,7 @@ def test_a_large_column_with_two_entries_is_no_pair_of_errors():
 
 @pytest.mark.parametrize("rows", [12, 400])
 @pytest.mark.parametrize("unit", [1e-5, 1e5])
+@pytest.mark.long
 def test_columns_with_two_entries_keep_their_own_unit(unit, rows):
     found = []
     for seed in range(5):
@@ -244,5 +248,6 @@ assert not xla_bridge.backends_are_initialized()
 """
 
 
+@pytest.mark.long
 def test_a_table_that_numpy_fits_starts_no_jax_backend():
     subprocess.run([sys.executable, "-c", NO_BACKEND], cwd=Path(__file__).parents[3], check=True)

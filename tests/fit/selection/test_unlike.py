@@ -27,6 +27,7 @@ def slow_spectrum(m, n):
 @pytest.mark.parametrize("turn", [np.asarray, np.transpose])
 @pytest.mark.parametrize("tail", [False, True])
 @pytest.mark.parametrize(("centre", "scale"), [(12, 1), (500, 100)])
+@pytest.mark.long_except("12-1-True-asarray")
 def test_it_is_filled_as_well_as_by_its_mean_and_its_error_is_stated(
     centre, scale, tail, turn, request
 ):
@@ -41,6 +42,7 @@ def test_it_is_filled_as_well_as_by_its_mean_and_its_error_is_stated(
     assert 0.5 < fit.error / error < 2 and covered(fit, turn(full), turn(gaps)) > 0.75
 
 
+@pytest.mark.long
 def test_a_noisy_line_keeps_the_blend_and_gets_wide_intervals_and_draws():
     full, gaps = low_rank(40, 120, 2, 0.02), one_line((40, 120), 20)
     full[:, 3] = 3 * full[:, 4] + 0.4 * np.random.default_rng(2).normal(size=40)
@@ -58,6 +60,7 @@ def test_its_own_blend_is_named_and_serves_new_rows_factors_and_pickles():
     assert_allclose(np.asarray(fit.x.dense())[gaps], fit.filled[gaps], atol=1e-6)
 
 
+@pytest.mark.long
 def test_an_ordinary_unit_of_a_panel_keeps_the_blend_that_was_tested_on_long_tails():
     full, gaps = walks(40, 30).T, one_line((30, 40), 10, tail=True)
     said = [repr(complete(hidden(full, np.roll(gaps, unit, axis=1)))) for unit in range(4)]

@@ -19,7 +19,10 @@ DATA = np.where(KNOWN, TRUTH, np.nan)
 ROWS, COLS = np.nonzero(KNOWN)
 CLOSE = {"atol": 0.02}
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("exact_fit_first"),
+]
 
 
 def frame(values=DATA):
@@ -116,6 +119,7 @@ def test_zeros_that_pad_blocks_and_diagonals_are_gaps_and_a_warning_says_so(layo
 
 
 @pytest.mark.parametrize("layout", ["coo", "csr", "csc", "bsr", "lil", "dok"])
+@pytest.mark.long_except("coo", "bsr")
 def test_stored_zeros_are_observed_in_every_format_that_does_not_pad(layout):
     truth = TRUTH + 5
     truth[0, 0] = 0  # Far from the low-rank model, so only an observation can put it back.

@@ -23,7 +23,10 @@ DATA = hidden(TRUTH, scattered(TRUTH.shape, 0.15))
 NAMES = list("hbcadefg")
 CLOSE = {"atol": 0.02}
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("exact_fit_first"),
+]
 
 
 def polars(values, names=NAMES):
@@ -114,6 +117,7 @@ def test_a_data_array_keeps_all_but_its_gaps_and_may_come_turned():
 
 
 @pytest.mark.parametrize("make", [polars, xarray])
+@pytest.mark.long_except("polars")
 def test_dates_are_fitted_in_their_own_order(make):
     data = hidden(walks(12, 20), scattered((12, 20), 0.2))
     days = pd.date_range("2024", periods=20)

@@ -52,6 +52,7 @@ OTHERS = ["quadratic", "norm", "ball_and_box", "ball_and_cap"]
     ("name", "kind"),
     [(name, kind) for name in LINEAR for kind in KINDS] + [(name, "weighted") for name in OTHERS],
 )
+@pytest.mark.long_except("equal-masked", "equal-weighted", "at_least-masked", "box-masked", "ball-masked", "ball-entries", "spectral-masked", "quadratic-masked")
 def test_minimiser_and_certificate_match_cvxpy(name, kind):
     c = case(kind, noise=0.1)
     ours, theirs = constraint(name, c)
@@ -66,6 +67,7 @@ def test_minimiser_and_certificate_match_cvxpy(name, kind):
 
 
 @pytest.mark.parametrize("name", [*LINEAR, "quadratic"])
+@pytest.mark.long_except("ball")
 def test_a_given_step_size_reaches_the_same_minimiser(name):
     c = case("masked", noise=0.1)
     ours, theirs = constraint(name, c)
@@ -75,6 +77,7 @@ def test_a_given_step_size_reaches_the_same_minimiser(name):
 
 
 @pytest.mark.parametrize("name", ["box", "ball", "quadratic"])
+@pytest.mark.long_except("ball")
 def test_float32_reaches_the_minimiser(name):
     with jax.enable_x64(False):
         c = case("masked", noise=0.1)
@@ -114,6 +117,7 @@ def test_constraints_that_cannot_be_met_do_not_converge():
     assert not jaxsvt.svt(c.problem, tau=TAU, constraint=impossible, max_steps=500).converged
 
 
+@pytest.mark.long
 def test_a_kink_at_the_answer_is_reported_and_its_pieces_are_solved():
     c = case("masked", noise=0.1)
     expected, _ = minimum(c, lambda x: [cp.abs(c.residual(x)) <= 0.3])

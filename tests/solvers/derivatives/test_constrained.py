@@ -54,15 +54,18 @@ def sized(shape=SMALL, tau=2.0, size=0.6):
     ("kind", "constraint"),
     [("masked", name) for name in CONSTRAINTS] + [("entries", "ball"), ("linear", "equal")],
 )
+@pytest.mark.long_except("masked-ball")
 def test_svt_matches_finite_differences_under_each_constraint(kind, constraint):
     check(both_modes(layer(kind, svt, constraint=constraint, tol=1e-12)), sized())
 
 
+@pytest.mark.long
 def test_svt_matches_finite_differences_on_the_subspace_path():
     fn = layer("masked", svt, constraint="ball", tol=1e-12, max_rank=6)
     check(both_modes(fn), sized(LARGE, 50.0, 25.0))
 
 
+@pytest.mark.long
 def test_the_default_tau_moves_with_the_data():
     def solver(problem, radius):
         return jaxsvt.svt(problem, constraint=Ball(radius), tol=1e-12)
@@ -70,11 +73,13 @@ def test_the_default_tau_moves_with_the_data():
     check(both_modes(layer("masked", solver)), inputs())
 
 
+@pytest.mark.long
 def test_unrolled_svt_matches_finite_differences():
     fn = layer("masked", svt, constraint="ball", tol=1e-12, grad="unrolled", max_steps=2500)
     check(both_modes(fn), sized())
 
 
+@pytest.mark.long
 def test_second_derivatives_of_svt_match_finite_differences():
     p, c, fn = sized(), gaussian(1, SMALL), layer("masked", svt, constraint="ball", tol=1e-12)
     gradient = jax.grad(lambda p: jnp.sum(c * fn(p)[0]))
@@ -88,6 +93,7 @@ def test_second_derivatives_of_svt_match_finite_differences():
         assert_close(found, slope(functools.partial(along, i=i)), 1e-5)
 
 
+@pytest.mark.long
 def test_the_noise_stop_is_unrolled_and_refuses_to_be_implicit():
     def solver(problem, tau, **keywords):
         return jaxsvt.svt(problem, tau=tau, delta=0.6, noise=0.3, **keywords)
@@ -98,6 +104,7 @@ def test_the_noise_stop_is_unrolled_and_refuses_to_be_implicit():
 
 
 @pytest.mark.parametrize("solver", [jaxsvt.bregman, jaxsvt.alm])
+@pytest.mark.long
 def test_the_least_nuclear_norm_matches_finite_differences_on_noisy_data(solver):
     fn = layer("masked", lambda problem, _: solver(problem, tol=1e-12, max_steps=100_000))
     check(both_modes(fn), inputs(noise=0.5), step=1e-3)
@@ -138,6 +145,7 @@ def test_exact_recovery_has_the_derivative_of_the_least_squares_fit(solver):
     assert_close(np.sum(reverse.values * e), np.sum(c * expected), 1e-5)
 
 
+@pytest.mark.long
 def test_a_fit_that_the_data_do_not_pin_down_has_no_implicit_derivative():
     weights = np.ones(SHAPE)
     weights[1:, 3] = 0  # One observation cannot place a column in a plane.
@@ -150,6 +158,7 @@ def test_a_fit_that_the_data_do_not_pin_down_has_no_implicit_derivative():
 @pytest.mark.parametrize(
     ("gaps", "step"), [("one thin column", 1e-3), ("a hidden component", 1e-2)]
 )
+@pytest.mark.long
 def test_svt_follows_low_rank_changes_when_the_data_pin_down_only_a_part(gaps, step):
     # At this density the answer has a third component, which lies wholly in the gaps.
     weights = 1.0 * pattern(SHAPE, 0.7)

@@ -38,11 +38,13 @@ def compiled(kind, solver=solve, **keywords):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long_except("masked")
 def test_implicit_derivatives_match_finite_differences(kind):
     check(compiled(kind), inputs())
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long_except("masked")
 def test_unrolled_derivatives_agree_with_implicit_ones(kind):
     p = inputs()
     for name, tangent in directions(p):
@@ -74,6 +76,7 @@ def test_an_answer_of_rank_zero_has_a_derivative_of_zero(keywords):
 
 
 @pytest.mark.parametrize("keywords", [{}, UNROLLED], ids=["implicit", "unrolled"])
+@pytest.mark.long_except("implicit")
 def test_fully_observed_data_give_the_derivative_of_thresholding_at_every_tie(keywords):
     def fn(p):
         solution = solve(jaxsvt.masked(p.values, p.weights), p.level, tol=1e-11, **keywords)
@@ -99,6 +102,7 @@ def twins():
     )
 
 
+@pytest.mark.long
 def test_first_and_second_derivatives_are_right_at_a_tie_with_gaps():
     p, c = twins(), gaussian(1, (10, 8))
     mask = p.weights > 0
@@ -159,14 +163,17 @@ def test_a_sparse_problem_differentiates_on_the_subspace_path():
     check(compiled("entries", max_rank=4), inputs(LARGE, 4.0))
 
 
+@pytest.mark.long
 def test_a_fit_cut_off_by_max_rank_has_the_derivative_of_that_fit():
     check(compiled("masked", max_rank=1), inputs(), Status.RANK_LIMIT)
 
 
+@pytest.mark.long
 def test_debiasing_differentiates():
     check(compiled("masked", fpc, debias=True), inputs())
 
 
+@pytest.mark.long
 def test_debiasing_tells_close_singular_values_apart_in_float32():
     def dense(values, weights):
         return fpc(jaxsvt.masked(values, weights), 0.5, debias=True, tol=0, max_steps=300).x.dense()
@@ -182,6 +189,7 @@ def test_debiasing_tells_close_singular_values_apart_in_float32():
     assert_close(forward(*np.float32([y, w, e])), expected, 1e-3)
 
 
+@pytest.mark.long
 def test_singular_values_and_vectors_have_their_own_derivatives_where_they_differ():
     def fn(p):
         solution = solve(problem("masked", p.values, p.weights), p.level, tol=1e-11)
@@ -192,6 +200,7 @@ def test_singular_values_and_vectors_have_their_own_derivatives_where_they_diffe
     check(both_modes(fn), inputs())
 
 
+@pytest.mark.long
 def test_an_early_stop_has_the_derivative_of_its_steps():
     fn = layer("masked", fpc, delta=0.5, grad="unrolled", max_steps=5)
     check(both_modes(fn), inputs(), Status.MAX_STEPS)
@@ -215,6 +224,7 @@ def test_public_steps_differentiate_in_a_scan_with_a_step_size_each(kind, shape,
     check(both_modes(fn), inputs(shape)._replace(level=np.linspace(0.2, 0.4, 6)))
 
 
+@pytest.mark.long
 def test_steps_on_an_operand_of_lower_rank_than_the_block_have_finite_right_derivatives():
     def fn(values):
         data = jaxsvt.masked(values)

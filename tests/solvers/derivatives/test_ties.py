@@ -16,6 +16,7 @@ def fit(values, seen, mu, solver=jaxsvt.solve):
 
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
+@pytest.mark.long
 def test_blocks_that_share_no_line_move_as_they_would_alone(solver):
     """Any coupling of the blocks is as good. The answer has none, nor has its derivative."""
     block = gaps(low_rank((8, 6), 2), 0.7)
