@@ -52,7 +52,16 @@ OTHERS = ["quadratic", "norm", "ball_and_box", "ball_and_cap"]
     ("name", "kind"),
     [(name, kind) for name in LINEAR for kind in KINDS] + [(name, "weighted") for name in OTHERS],
 )
-@pytest.mark.long_except("equal-masked", "equal-weighted", "at_least-masked", "box-masked", "ball-masked", "ball-entries", "spectral-masked", "quadratic-masked")
+@pytest.mark.long_except(
+    "equal-masked",
+    "equal-weighted",
+    "at_least-masked",
+    "box-masked",
+    "ball-masked",
+    "ball-entries",
+    "spectral-masked",
+    "quadratic-masked",
+)
 def test_minimiser_and_certificate_match_cvxpy(name, kind):
     c = case(kind, noise=0.1)
     ours, theirs = constraint(name, c)
