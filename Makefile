@@ -16,7 +16,7 @@ demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxsvt
 
 test: MARKS = not long and not sweep
-test-long: MARKS = long
+test-long: MARKS = long and not sweep
 test test-long: $(VENV)/.has-test
 	$(BIN)/python $(PYTEST) -m "$(MARKS)" --ignore tests/as_users
 	$(BIN)/python $(PYTEST) -m "$(MARKS)" --optimised tests/as_users
@@ -28,7 +28,8 @@ test-device:
 		$(MAKE) $(VENV)/.has-test && $(BIN)/python -m tests.device $(TESTS); fi
 
 test-sweeps: $(VENV)/.has-test
-	$(BIN)/python $(PYTEST) -m sweep
+	$(BIN)/python $(PYTEST) -m sweep --ignore tests/as_users
+	$(BIN)/python $(PYTEST) -m sweep --optimised tests/as_users
 
 # The C++ kernels under the address and undefined-behaviour sanitizers, in a copy of the package.
 test-sanitized: $(VENV)/.has-dev

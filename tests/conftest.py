@@ -10,6 +10,7 @@ A run compiles each program once: its workers and their subprocesses share JAX's
 import gc
 import os
 import tempfile
+import warnings
 from importlib.metadata import version
 
 # OpenBLAS reads this once, as it loads. Its idle threads spin and would starve XLA's.
@@ -75,12 +76,18 @@ def pytest_configure(config):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Mark as `long` the cases of a test that its `long_except` does not name."""
+def pytest_collection_modifyitems(config, items):
+    """Mark the cases of a test that its `long_except` or `sweep_except` does not name."""
+    named = set()
     for item in items:
-        marker = item.get_closest_marker("long_except")
-        if marker and item.callspec.id not in marker.args and not item.get_closest_marker("sweep"):
-            item.add_marker(pytest.mark.long)
+        for name in "long", "sweep":
+            if marker := item.get_closest_marker(f"{name}_except"):
+                named |= {f"{item.originalname}[{case}]" for case in marker.args}
+                if item.callspec.id not in marker.args:
+                    item.add_marker(name)
+    unknown = named - {item.name for item in items}
+    if unknown and not any("[" in argument for argument in config.args):
+        warnings.warn(f"Marks name cases that do not exist: {sorted(unknown)}", stacklevel=1)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -57,11 +57,14 @@ def test_a_modest_table_compiles_nothing_at_all(compiled, monkeypatch, shape, no
     [
         ((310, 250), 0.1, 0.4, {}),
         ((310, 250), 0, 0.4, {}),
-        pytest.param((890, 880), 0.1, 0.968, {}, marks=pytest.mark.long),
+        ((890, 880), 0.1, 0.968, {}),
         ((30, 20), 0.1, 0.4, {"mu": 0.5}),
     ],
 )
 @pytest.mark.long
+@pytest.mark.sweep_except(
+    "shape0-0.1-0.4-options0", "shape1-0-0.4-options1", "shape3-0.1-0.4-options3"
+)
 def test_a_nearby_shape_compiles_nothing(compiled, shape, noise, share, options):
     for less in (0, 3):
         compiled.clear()
@@ -110,8 +113,9 @@ def test_a_long_search_returns_to_python_between_sweeps_and_ends_the_same(monkey
     assert len(calls) > 2 and set(calls) == {1}
 
 
-@pytest.mark.parametrize("device", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("device", [False, True])
 @pytest.mark.long
+@pytest.mark.sweep_except("True")
 def test_threads_get_the_answers_of_calls_made_alone(request, device):
     if device:
         request.getfixturevalue("on_device")
@@ -123,9 +127,7 @@ def test_threads_get_the_answers_of_calls_made_alone(request, device):
 
 
 @pytest.mark.usefixtures("on_device")
-@pytest.mark.parametrize(
-    "kind", ["noisy", "exact", "mu", pytest.param("linear", marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("kind", ["noisy", "exact", "mu", "linear"])
 @pytest.mark.long_except("exact")
 def test_strict_promotion_changes_nothing(kind):
     data = table(30, 20) if kind in ("mu", "linear") else table(310, 250, 0.1 * (kind == "noisy"))

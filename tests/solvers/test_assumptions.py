@@ -32,6 +32,7 @@ def test_a_loss_that_couples_entries_or_is_not_convex_is_refused(loss, message):
         jaxsvt.solve(jaxsvt.masked(COUNTS), 2.0, loss=loss)
 
 
+@pytest.mark.long
 def test_under_a_trace_it_is_bad_input_for_its_own_member():
     def status(coupling):
         def loss(p, t):
@@ -54,12 +55,14 @@ def test_under_a_trace_it_is_bad_input_for_its_own_member():
         lambda p, t: (p - t / t.max()) ** 2,
     ],
 )
+@pytest.mark.long_except("huber_loss-float32", "<lambda>0-float32", "<lambda>1-float32")
 def test_a_sound_loss_passes_in_any_units(loss, dtype):
     for unit in 1e-12, 1, 50, 1e6:
         problem = jaxsvt.masked(dtype(unit * COUNTS))
         assert jaxsvt._solvers.engine.loss.Loss.of(loss, problem).check(problem)
 
 
+@pytest.mark.long
 def test_minimize_solves_the_softmax_that_solve_refuses():
     found = jaxsvt.minimize(terms.fit(COUNTS, loss=softmax), terms.low_rank(2.0))
     x = np.asarray(found.x)
@@ -67,6 +70,7 @@ def test_minimize_solves_the_softmax_that_solve_refuses():
     assert found.converged and error(soft(x + descent, 2.0), x) < 1e-6
 
 
+@pytest.mark.long
 def test_a_constraint_that_is_not_convex_is_refused():
     def run(sign):
         constraint = jaxsvt.Convex(lambda x: sign * jnp.sum(x**2) + 1)

@@ -137,11 +137,8 @@ CONVEX = [name for name, method in METHODS.items() if method.program]
 RECOVERING = ["asvt", "fpca"]
 
 
-def only(quick, cases):
-    return [case if case in quick else pytest.param(case, marks=long) for case in cases]
-
-
-@pytest.mark.parametrize("name", only(["solve", "linear", "offsets", "box", "alm", "rpca"], CONVEX))
+@pytest.mark.parametrize("name", CONVEX)
+@pytest.mark.long_except("solve")
 def test_the_answer_is_that_of_cvxpy_and_is_certified(name):
     method = METHODS[name]
     problem = pose(method.kind, method.values)
@@ -154,6 +151,7 @@ def test_the_answer_is_that_of_cvxpy_and_is_certified(name):
 
 
 @pytest.mark.parametrize("name", RECOVERING)
+@long
 def test_a_matrix_of_low_rank_is_recovered(name):
     solution = METHODS[name](TRUTH, WEIGHTS, 1.0)
     assert solution.converged
@@ -174,7 +172,7 @@ INPUTS = [
 ]
 
 
-@pytest.mark.parametrize(("name", "index"), sweep(INPUTS, quick=[("solve", 0)]))
+@pytest.mark.parametrize(("name", "index"), sweep(INPUTS))
 def test_the_derivative_in_each_input_matches_differences(name, index):
     rng = np.random.default_rng(1)
     inputs = [jnp.asarray(a) for a in (METHODS[name].values, WEIGHTS, np.float64(1))]
@@ -215,6 +213,7 @@ def test_unrolled_power_steps_match_differences(method):
     check_derivatives(corner, jnp.asarray(values), jnp.asarray(complex_normal(rng, 70, 66)), 1e-5)
 
 
+@long
 def test_a_matrix_too_large_for_a_full_svd_is_recovered():
     rng = np.random.default_rng(2)
     truth = complex_normal(rng, 70, 2) @ complex_normal(rng, 2, 66)
@@ -223,12 +222,14 @@ def test_a_matrix_too_large_for_a_full_svd_is_recovered():
     assert_allclose(solution.x.dense(), truth, atol=1e-3)
 
 
+@long
 def test_the_offsets_are_those_of_the_matrix():
     solution = METHODS["offsets"](NOISY + 5j, WEIGHTS, 1.0)
     mean, a, c = solution.offsets
     assert_allclose(solution.state.x.dense() + mean + a[:, None] + c, solution.x.dense(), atol=1e-9)
 
 
+@long
 def test_outliers_are_what_the_low_rank_part_leaves():
     split = METHODS["rpca"](SPOILED, WEIGHTS, 1.0)
     left = WEIGHTS**0.5 * (SPOILED - split.x.dense())[MASK]
@@ -236,6 +237,7 @@ def test_outliers_are_what_the_low_rank_part_leaves():
     assert 0 < np.count_nonzero(split.outliers) < len(ROWS)
 
 
+@long
 def test_a_real_matrix_comes_from_complex_fourier_measurements():
     def fn(x):
         return jnp.fft.fft2(x.real, norm="ortho")[ROWS, COLS]
@@ -247,6 +249,7 @@ def test_a_real_matrix_comes_from_complex_fourier_measurements():
     assert_allclose(jaxsvt.solve(jaxsvt.linear(fn, b, SHAPE), 1.5).x.dense(), x.value, atol=1e-6)
 
 
+@long
 def test_real_measurements_of_a_complex_matrix_count_as_halves():
     b = DIRECT @ TRUTH.ravel()
     whole = jaxsvt.linear(lambda x: DIRECT @ x.ravel(), b, SHAPE)

@@ -114,6 +114,7 @@ def answer(name, data, form="masked"):
 
 @pytest.mark.parametrize("name", ["solve", "fpc", "svt"])
 @given(data=problems((6, 6), lowest=0.01), seed=seeds, scale=scales)
+@pytest.mark.long_except("solve")
 def test_solvers_commute_with_scaling_transposing_and_permuting(name, data, seed, scale):
     rng = np.random.default_rng(seed)
     order = np.ix_(rng.permutation(6), rng.permutation(6))
@@ -123,6 +124,7 @@ def test_solvers_commute_with_scaling_transposing_and_permuting(name, data, seed
 
 @pytest.mark.parametrize("name", ["solve", "svt"])
 @given(data=problems((6, 6), lowest=0.01))
+@pytest.mark.long
 def test_dense_sparse_and_linear_forms_agree(name, data):
     for form in ("entries", "linear"):
         assert norm(answer(name, data, form) - answer(name, data)) <= 1e-5 * data.size()
@@ -138,6 +140,7 @@ def test_dense_sparse_and_linear_forms_agree(name, data):
     ],
 )
 @given(choice=st.data())
+@pytest.mark.long_except("solve-shape0-float64-1e-06")
 def test_a_fit_converges_and_meets_the_optimality_conditions(name, shape, dtype, slack, choice):
     data = choice.draw(problems(shape, lowest=1e-3 if min(shape) < 64 else 0.05))
     data = data._replace(values=data.values.astype(dtype))
@@ -168,6 +171,7 @@ def finished(solver, problem):
 
 @pytest.mark.parametrize("name", ["svt", "bregman", "alm"])
 @given(data=problems((6, 6)))
+@pytest.mark.long
 def test_a_convex_recovery_converges_is_feasible_and_has_a_multiplier(name, data):
     solution, root = finished(SOLVERS[name], data.masked()), data.weights**0.5
     x, state = np.asarray(solution.x.dense()), jax.device_get(solution.state)
@@ -182,6 +186,7 @@ def test_a_convex_recovery_converges_is_feasible_and_has_a_multiplier(name, data
 # Noisy data have no low rank, which is all that these two look for.
 @pytest.mark.parametrize("name", ["asvt", "fpca"])
 @given(data=problems((6, 6), exact=True))
+@pytest.mark.long
 def test_a_search_for_a_low_rank_converges_and_is_feasible(name, data):
     solution = SOLVERS[name](data.masked())
     assert solution.converged
@@ -197,12 +202,14 @@ def seeded(rank, noise, share):
 
 
 @pytest.mark.parametrize("name", ["svt", "bregman", "alm", "rpca"])
+@pytest.mark.long
 def test_the_default_steps_are_enough_for_nearly_all_problems(name):
     solutions = [getattr(jaxsvt, name)(data.masked()) for data in seeded(2, 1.0, 0.7)]
     assert sum(bool(solution.converged) for solution in solutions) >= 99
 
 
 @pytest.mark.parametrize("name", ["asvt", "fpca"])
+@pytest.mark.long
 def test_a_search_for_a_low_rank_nearly_always_finds_the_matrix(name):
     """On so few entries, a fit of rank two or three can come first."""
     errors = [error(SOLVERS[name](data.masked()), data.values) for data in seeded(1, 0.0, 0.85)]
@@ -210,6 +217,7 @@ def test_a_search_for_a_low_rank_nearly_always_finds_the_matrix(name):
 
 
 @given(data=problems((6, 6), lowest=0.01), share=st.floats(0.02, 2))
+@pytest.mark.long
 def test_a_huber_fit_meets_the_optimality_conditions(data, share):
     delta = share * np.abs(data.values).max()
     solution = jaxsvt.solve(
@@ -223,6 +231,7 @@ def test_a_huber_fit_meets_the_optimality_conditions(data, share):
 
 
 @given(data=problems((6, 6)), lam=st.floats(0.05, 2))
+@pytest.mark.long
 def test_a_split_converges_and_has_a_multiplier_that_closes_the_gap(data, lam):
     solution, root = finished(partial(jaxsvt.rpca, lam=lam), data.masked()), data.weights**0.5
     x, y = np.asarray(solution.x.dense()), np.clip(solution.state.y, -lam * root, lam * root)

@@ -46,7 +46,7 @@ NOISY = {
 EXACT = ["svt", "alm", "bregman", "asvt"]
 
 
-@pytest.mark.parametrize("name", sweep([(n,) for n in [*NOISY, *EXACT]], quick=[("huber",)]))
+@pytest.mark.parametrize("name", sweep([(n,) for n in [*NOISY, *EXACT]]))
 def test_a_change_of_units_changes_neither_the_status_nor_by_much_the_steps(name, in_32_bits):
     @jax.jit
     def run(values, unit):
@@ -90,6 +90,7 @@ def is_stationary(x, negative_gradient, mu, tol):
 
 
 @pytest.mark.parametrize("value", [0, 1])
+@pytest.mark.long
 def test_a_row_that_is_all_alike_under_a_logistic_loss_with_offsets(value):
     """Its offset has no finite best value, but the gradient can be made as small as asked."""
     rng = np.random.default_rng(0)
@@ -103,6 +104,7 @@ def test_a_row_that_is_all_alike_under_a_logistic_loss_with_offsets(value):
 
 
 @pytest.mark.parametrize("max_rank", [None, 19])
+@pytest.mark.long
 def test_weights_over_six_orders_of_magnitude(max_rank):
     rng = np.random.default_rng(11)
     values = low_rank(SHAPE, 3) + 0.2 * rng.normal(size=SHAPE)
@@ -112,6 +114,7 @@ def test_weights_over_six_orders_of_magnitude(max_rank):
     assert found.converged and is_stationary(x, weights * (values - x), 1.0, 1e-6)
 
 
+@pytest.mark.long
 def test_counts_over_six_orders_of_magnitude():
     rng = np.random.default_rng(0)
     counts = gaps(rng.poisson(np.exp(np.minimum(3 + 2.5 * low_rank(SHAPE, 3), 15))), 0.7)

@@ -74,6 +74,7 @@ def test_new_slices_are_matched_by_dimension_and_label(fit):
 
 @pytest.mark.parametrize("axis", [0, *(pytest.param(a, marks=pytest.mark.long) for a in (1, 2))])
 @pytest.mark.filterwarnings("error")
+@pytest.mark.sweep_except("0", "2")
 def test_whole_fibres_are_filled_along_any_axis(axis):
     full = outer((12, 9, 7), 2, noise=0)
     fibres = scattered([1 if a == axis else size for a, size in enumerate(full.shape)], 0.2)

@@ -198,6 +198,7 @@ def test_a_large_column_with_two_entries_is_no_pair_of_errors():
 @pytest.mark.parametrize("rows", [12, 400])
 @pytest.mark.parametrize("unit", [1e-5, 1e5])
 @pytest.mark.long
+@pytest.mark.sweep_except("1e-05-12", "100000.0-400")
 def test_columns_with_two_entries_keep_their_own_unit(unit, rows):
     found = []
     for seed in range(5):

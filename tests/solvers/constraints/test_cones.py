@@ -60,7 +60,7 @@ OTHERS = ["quadratic", "norm", "ball_and_box", "ball_and_cap"]
     "ball-masked",
     "ball-entries",
     "spectral-masked",
-    "quadratic-masked",
+    "quadratic-weighted",
 )
 def test_minimiser_and_certificate_match_cvxpy(name, kind):
     c = case(kind, noise=0.1)
@@ -77,6 +77,7 @@ def test_minimiser_and_certificate_match_cvxpy(name, kind):
 
 @pytest.mark.parametrize("name", [*LINEAR, "quadratic"])
 @pytest.mark.long_except("ball")
+@pytest.mark.sweep_except("ball", "box", "quadratic")
 def test_a_given_step_size_reaches_the_same_minimiser(name):
     c = case("masked", noise=0.1)
     ours, theirs = constraint(name, c)

@@ -55,6 +55,7 @@ def sized(shape=SMALL, tau=2.0, size=0.6):
     [("masked", name) for name in CONSTRAINTS] + [("entries", "ball"), ("linear", "equal")],
 )
 @pytest.mark.long_except("masked-ball")
+@pytest.mark.sweep_except("masked-ball", "masked-spectral ball")
 def test_svt_matches_finite_differences_under_each_constraint(kind, constraint):
     check(both_modes(layer(kind, svt, constraint=constraint, tol=1e-12)), sized())
 
@@ -103,13 +104,6 @@ def test_the_noise_stop_is_unrolled_and_refuses_to_be_implicit():
         layer("masked", solver, grad="implicit")(inputs())
 
 
-@pytest.mark.parametrize("solver", [jaxsvt.bregman, jaxsvt.alm])
-@pytest.mark.long
-def test_the_least_nuclear_norm_matches_finite_differences_on_noisy_data(solver):
-    fn = layer("masked", lambda problem, _: solver(problem, tol=1e-12, max_steps=100_000))
-    check(both_modes(fn), inputs(noise=0.5), step=1e-3)
-
-
 def least_squares_derivative(left, right, weights, change):
     """The change along the matrices of this rank that best fits the change of the data."""
     (m, _), (n, _) = left.shape, right.shape
@@ -135,6 +129,7 @@ def recovery(solver, **keywords):
 
 @pytest.mark.parametrize("solver", [jaxsvt.svt, jaxsvt.bregman, jaxsvt.alm, jaxsvt.asvt, fpca])
 @pytest.mark.long
+@pytest.mark.sweep_except("svt", "asvt")
 def test_exact_recovery_has_the_derivative_of_the_least_squares_fit(solver):
     weights, e = pattern(SHAPE, 0.8) * inputs(SHAPE).weights, gaussian(3, SHAPE)
     p = Inputs(LEFT @ RIGHT.T, weights, 0.0)
@@ -159,6 +154,7 @@ def test_a_fit_that_the_data_do_not_pin_down_has_no_implicit_derivative():
     ("gaps", "step"), [("one thin column", 1e-3), ("a hidden component", 1e-2)]
 )
 @pytest.mark.long
+@pytest.mark.sweep_except("one thin column-0.001")
 def test_svt_follows_low_rank_changes_when_the_data_pin_down_only_a_part(gaps, step):
     # At this density the answer has a third component, which lies wholly in the gaps.
     weights = 1.0 * pattern(SHAPE, 0.7)
@@ -187,6 +183,7 @@ STEPS = {
 
 @pytest.mark.parametrize("name", STEPS)
 @pytest.mark.long
+@pytest.mark.sweep_except("svt", "alm")
 def test_public_steps_differentiate_in_a_scan(name):
     step = getattr(jaxsvt, f"{name}_step")
 

@@ -47,7 +47,18 @@ GRID = [(name, kind) for name in SOLVERS for kind in KINDS if (name, kind) != ("
 CONVEX = [case for case in GRID if case[0] not in ("asvt", "fpca")]
 
 
-@pytest.mark.parametrize(("name", "kind"), sweep(GRID, quick=[("solve", "masked")]))
+@pytest.mark.parametrize(("name", "kind"), GRID)
+@pytest.mark.long
+@pytest.mark.sweep_except(
+    "solve-linear",
+    "offsets-entries",
+    "fpc-masked",
+    "alm-entries",
+    "asvt-masked",
+    "huber-masked",
+    "ball-entries",
+    "rpca-masked",
+)
 def test_each_input_traces_alone(name, kind):
     """The other inputs then have symbolic zeros for tangents, which a rule must also take."""
     p, fn = inputs(), jax.jit(layer(kind, SOLVERS[name]))
@@ -61,7 +72,18 @@ def test_each_input_traces_alone(name, kind):
         assert (forward.shape, reverse.shape) == (p.values.shape, getattr(p, field).shape)
 
 
-@pytest.mark.parametrize(("name", "kind"), sweep(CONVEX, quick=[("offsets", "entries")], seed=1))
+@pytest.mark.parametrize(("name", "kind"), CONVEX)
+@pytest.mark.long
+@pytest.mark.sweep_except(
+    "offsets-entries",
+    "fpc-masked",
+    "svt-masked",
+    "bregman-linear",
+    "alm-entries",
+    "at least-entries",
+    "box-linear",
+    "convex-masked",
+)
 def test_derivatives_match_finite_differences(name, kind):
     fn = layer(kind, SOLVERS[name], tol=1e-12, max_steps=100_000)
     p = inputs(noise=0.5, level=0.4)

@@ -45,6 +45,7 @@ def test_implicit_derivatives_match_finite_differences(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.long_except("masked")
+@pytest.mark.sweep_except("masked", "entries")
 def test_unrolled_derivatives_agree_with_implicit_ones(kind):
     p = inputs()
     for name, tangent in directions(p):
@@ -131,6 +132,7 @@ def test_first_and_second_derivatives_are_right_at_a_tie_with_gaps():
     ("kind", "keywords"), [("entries", {}), ("masked", {"debias": True}), ("masked", UNROLLED)]
 )
 @pytest.mark.long
+@pytest.mark.sweep_except("entries-keywords0")
 def test_second_derivatives_match_finite_differences(kind, keywords):
     p, c, fn = inputs(), gaussian(1, SMALL), layer(kind, fpc, tol=1e-12, **keywords)
     gradient = jax.grad(lambda p: jnp.sum(c * fn(p)[0]))
@@ -166,11 +168,6 @@ def test_a_sparse_problem_differentiates_on_the_subspace_path():
 @pytest.mark.long
 def test_a_fit_cut_off_by_max_rank_has_the_derivative_of_that_fit():
     check(compiled("masked", max_rank=1), inputs(), Status.RANK_LIMIT)
-
-
-@pytest.mark.long
-def test_debiasing_differentiates():
-    check(compiled("masked", fpc, debias=True), inputs())
 
 
 @pytest.mark.long

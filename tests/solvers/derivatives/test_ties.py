@@ -17,6 +17,7 @@ def fit(values, seen, mu, solver=jaxsvt.solve):
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
 @pytest.mark.long
+@pytest.mark.sweep_except("solve")
 def test_blocks_that_share_no_line_move_as_they_would_alone(solver):
     """Any coupling of the blocks is as good. The answer has none, nor has its derivative."""
     block = gaps(low_rank((8, 6), 2), 0.7)
@@ -40,6 +41,7 @@ def test_blocks_that_share_no_line_move_as_they_would_alone(solver):
     assert_close(reverse, np.sum(c * slope(alone, 1e-4)), 1e-5)
 
 
+@pytest.mark.long
 def test_the_fitted_entries_of_thin_masks_have_exact_derivatives():
     values, e, c = low_rank((12, 12), 2), *gaussian(1, (2, 12, 12))
 

@@ -45,7 +45,7 @@ def as_on_a_tpu(fn, *args):
     return jax.jit(exported.call)
 
 
-@pytest.mark.parametrize("name", sweep([(name,) for name in RUNS | EXACT], quick=[("solve",)]))
+@pytest.mark.parametrize("name", sweep([(name,) for name in RUNS | EXACT]))
 def test_each_solver_gives_its_answer_on_the_cpu(name):
     values = NOISY if name in RUNS else VALUES
 
@@ -58,6 +58,7 @@ def test_each_solver_gives_its_answer_on_the_cpu(name):
 
 
 @pytest.mark.parametrize("shape", [(40, 30), (200, 100)])
+@pytest.mark.long_except("shape0")
 def test_thresholding_does_not_depend_on_the_units(shape):
     y = np.float32(np.random.default_rng(0).normal(size=shape))
     threshold = as_on_a_tpu(jaxsvt.soft_threshold, y, np.float32(1))
@@ -70,6 +71,7 @@ def layer(values):
 
 
 @pytest.mark.parametrize("shape", [(3, 1000, 20), (3, 20, 1000)])
+@pytest.mark.long_except("shape1")
 def test_for_cuda_a_thin_matrix_has_no_square_factor(shape):
     values = jax.ShapeDtypeStruct(shape, np.float32)
     module = jax.export.export(jax.jit(jax.vmap(layer)), platforms=["cuda"])(values).mlir_module()

@@ -27,7 +27,6 @@ GRID = sweep(
         for shape in (SMALL, LARGE)
         if (name, kind) != ("rpca", "linear")
     ],
-    quick=[("solve", "masked", SMALL)],
 )
 
 
@@ -52,6 +51,7 @@ def test_a_batch_traces_inside_shard_map_under_strict_settings(name, kind, shape
 
 
 @pytest.mark.parametrize("method", ["svd", "newton"])
+@pytest.mark.long
 def test_the_operators_trace_inside_shard_map_under_strict_settings(method):
     def loss(y, tau):
         soft, hard = (
@@ -68,7 +68,8 @@ def test_the_operators_trace_inside_shard_map_under_strict_settings(method):
     assert [a.shape for a in slopes] == [(8, 5, 4), ()]
 
 
-@pytest.mark.parametrize("name", ["solve", pytest.param("ball", marks=pytest.mark.long)])
+@pytest.mark.parametrize("name", ["solve", "ball"])
+@pytest.mark.long
 def test_an_empty_batch_has_an_empty_answer(name):
     value, slopes = jax.jit(jax.vmap(with_gradient(name, "masked")))(stacked(SMALL, 0))
     assert value.shape == (0,) and slopes.values.shape == (0, *SMALL)
@@ -142,6 +143,7 @@ def falling():
 
 
 @pytest.mark.parametrize(("solver", "options"), [(jaxsvt.svt, curved), (jaxsvt.asvt, falling)])
+@pytest.mark.long_except("asvt-falling")
 def test_a_solution_that_holds_a_function_pickles_and_resumes_exactly(solver, options):
     problem = jaxsvt.masked(DATA)
     half, whole = (solver(problem, max_steps=steps, **options()) for steps in (6, 12))
@@ -168,6 +170,7 @@ def test_a_linear_problem_refuses_to_lose_its_function():
     np.testing.assert_array_equal(copy.deepcopy(problem).apply_dense(np.ones((2, 3))), [2, 2, 2])
 
 
+@pytest.mark.long
 def test_an_eager_gradient_works_if_jax_hides_its_values(monkeypatch):
     def slope():
         return jax.grad(lambda mu: jaxsvt.solve(jaxsvt.masked(DATA), mu).x.at(0, 0))(0.5)
@@ -192,6 +195,7 @@ def test_a_split_batch_traces_through_large_capacities(manual, max_rank):
 
 
 @pytest.mark.parametrize("level", [1.0, np.float32(2), np.array(3.0)])
+@pytest.mark.long_except("1.0")
 def test_a_function_with_no_operation_pickles_without_jaxs_classes(level):
     problem = jaxsvt.masked(DATA)
     state = jaxsvt.asvt_init(problem, schedule=lambda step: level)

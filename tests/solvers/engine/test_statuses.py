@@ -16,6 +16,7 @@ each_solver = pytest.mark.parametrize("name", SOLVERS)
 
 
 @each_solver
+@pytest.mark.long_except("solve", "svt")
 def test_degenerate_data_get_the_obvious_answer(name):
     single, hollow = np.full((6, 4), np.nan), TRUTH.copy()
     single[2, 1] = 3.0
@@ -30,6 +31,8 @@ def test_degenerate_data_get_the_obvious_answer(name):
 
 
 @each_solver
+@pytest.mark.long_except("svt")
+@pytest.mark.sweep_except("svt", "solve", "asvt", "fpca")
 def test_a_single_row(name):
     solution = SOLVERS[name](jaxsvt.masked([[1, 2, np.nan, 4]]))
     assert solution.converged
@@ -37,6 +40,7 @@ def test_a_single_row(name):
 
 
 @each_solver
+@pytest.mark.long_except("solve", "alm")
 def test_bad_members_of_a_batch_are_flagged_and_spare_the_rest(name):
     values, weights = np.stack([TRUTH] * 5), np.ones((5, 6, 4))
     values[1, 0, 0], values[2, 0, 0], weights[3, 0, 0], weights[4] = np.inf, np.nan, -1, 0
@@ -52,6 +56,7 @@ def test_a_known_negative_parameter_raises_under_jit_too():
         jax.jit(lambda values: jaxsvt.solve(jaxsvt.masked(values), -1.0))(TRUTH)
 
 
+@pytest.mark.long
 def test_a_traced_negative_parameter_is_bad_input():
     statuses = jax.vmap(lambda mu: jaxsvt.solve(jaxsvt.masked(TRUTH), mu).status)
     assert statuses(jnp.array([1.0, -1.0, np.nan])).tolist() == [0] + 2 * [Status.BAD_INPUT]
@@ -67,6 +72,7 @@ def test_a_traced_negative_parameter_is_bad_input():
         lambda a: jaxsvt.soft_threshold(TRUTH, a),
     ],
 )
+@pytest.mark.long_except("<lambda>0", "<lambda>4")
 def test_a_hair_below_zero_is_zero(call):
     expected = call(0.0)
     assert np.abs(expected).max() > 0.1
@@ -101,6 +107,7 @@ def test_a_bad_argument_is_named(call, message):
 
 
 @pytest.mark.parametrize("name", ["svt", "fpc", "asvt", "fpca"])
+@pytest.mark.long_except("svt")
 def test_a_step_far_too_large_diverges(name):
     problem = case("masked", shape=(24, 20)).problem
     for delta in (50.0, 1e200):
@@ -111,6 +118,7 @@ def test_a_step_far_too_large_diverges(name):
 
 
 @each_solver
+@pytest.mark.long_except("solve")
 def test_a_rank_limit_that_cuts_is_reported(name):
     solution = SOLVERS[name](case("masked", shape=(24, 20), rank=3).problem, max_rank=2)
     assert solution.status == Status.RANK_LIMIT and solution.x.rank == 2
@@ -118,6 +126,8 @@ def test_a_rank_limit_that_cuts_is_reported(name):
 
 
 @each_solver
+@pytest.mark.long_except("svt")
+@pytest.mark.sweep_except("svt", "solve", "asvt", "fpca")
 def test_a_rank_limit_at_the_true_rank_cuts_nothing(name):
     truth = low_rank((90, 80), 3)
     solution = SOLVERS[name](jaxsvt.masked(gaps(truth, 0.6)), max_rank=3)
@@ -126,6 +136,7 @@ def test_a_rank_limit_at_the_true_rank_cuts_nothing(name):
 
 
 @each_solver
+@pytest.mark.long_except("svt")
 def test_a_stored_solve_resumes_to_where_an_unbroken_one_ends(name):
     problem = jaxsvt.masked(gaps(low_rank((90, 80), 3), 0.6))
     whole = SOLVERS[name](problem)
@@ -136,6 +147,7 @@ def test_a_stored_solve_resumes_to_where_an_unbroken_one_ends(name):
     np.testing.assert_allclose(rest.x.dense(), whole.x.dense(), atol=1e-10)
 
 
+@pytest.mark.long
 def test_a_warm_start_saves_steps_and_changes_no_answer():
     problem = case("masked", shape=(24, 20), noise=0.1).problem
     cold = jaxsvt.fpc(problem, 0.45)
@@ -158,6 +170,7 @@ def test_progress_reports_each_step_also_for_a_batch(capsys):
     assert f"{solution.steps}/" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_progress_needs_no_standard_error(monkeypatch):
     monkeypatch.setattr("sys.stderr", None)
     assert jaxsvt.svt(jaxsvt.masked(TRUTH), progress=True).converged

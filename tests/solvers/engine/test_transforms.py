@@ -78,6 +78,10 @@ def test_every_order_gives_what_a_loop_gives(order):
         ("masked", ball, {}),
     ],
 )
+@pytest.mark.long
+@pytest.mark.sweep_except(
+    "entries-solve-keywords0", "linear-fpc-keywords2", "masked-ball-keywords3"
+)
 def test_a_bad_member_is_visible_and_leaves_the_others_untouched(kind, solver, keywords):
     loss = scalar(layer(kind, solver, **keywords))
 
@@ -107,6 +111,7 @@ def test_a_bad_member_is_visible_and_leaves_the_others_untouched(kind, solver, k
 
 
 @pytest.mark.parametrize("grad", ["implicit", "unrolled"])
+@pytest.mark.long_except("implicit")
 def test_a_run_that_diverges_has_a_derivative_of_nan(grad):
     loss = scalar(layer("masked", jaxsvt.fpc, delta=50.0, grad=grad, max_steps=100))
     gradient, status = jax.jit(jax.grad(loss, has_aux=True))(MEMBERS[0])
@@ -118,6 +123,8 @@ def test_a_run_that_diverges_has_a_derivative_of_nan(grad):
     ("solver", "keywords"),
     [(jaxsvt.solve, {"offsets": True}), (jaxsvt.fpc, {"debias": True})],
 )
+@pytest.mark.long
+@pytest.mark.sweep_except("solve-keywords0")
 def test_a_derivative_of_nan_reaches_every_part_of_the_answer(solver, keywords):
     def parts(mu):
         solution = solver(problem("masked", *MEMBERS[0][:2]), mu, **keywords)
@@ -140,6 +147,7 @@ def test_a_large_batch_of_mixed_ranks_gives_what_a_loop_gives():
         assert_close(found, expected, 1e-8)
 
 
+@pytest.mark.long
 def test_a_warm_start_changes_no_derivative():
     def twice(data, mu):
         return jaxsvt.fpc(data, mu, init=jaxsvt.fpc(data, mu, tol=1e-12), tol=1e-11)
@@ -171,6 +179,7 @@ def test_a_gradient_needs_no_jit_and_compiles_only_once(caplog):
 
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, ball])
+@pytest.mark.long
 def test_float32_gradients_are_accurate_at_every_scale(solver):
     p, exact = MEMBERS[0], jax.jit(total(scalar(layer("masked", solver, tol=1e-12))))
     e = gaussian(2, SMALL)
@@ -183,6 +192,7 @@ def test_float32_gradients_are_accurate_at_every_scale(solver):
 
 
 @pytest.mark.parametrize(("kind", "grad"), [("entries", "implicit"), ("linear", "unrolled")])
+@pytest.mark.long_except("entries-implicit")
 def test_float32_stays_float32_in_64_bit_mode(kind, grad):
     fn, p = layer(kind, jaxsvt.solve, grad=grad), Inputs(*map(np.float32, MEMBERS[0]))
     with jax.numpy_dtype_promotion("strict"):
@@ -193,6 +203,7 @@ def test_float32_stays_float32_in_64_bit_mode(kind, grad):
 @pytest.mark.parametrize(
     ("solver", "grad"), [(jaxsvt.solve, "implicit"), (jaxsvt.solve, "unrolled"), (ball, "implicit")]
 )
+@pytest.mark.long_except("solve-implicit")
 def test_a_sparse_gradient_forms_no_dense_matrix(solver, grad):
     m, n = 1009, 1013
     rows, cols = np.divmod(np.random.default_rng(0).choice(m * n, 5000, replace=False), n)

@@ -12,6 +12,7 @@ SHAPE = (90, 80)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.long_except("svt")
 def test_the_verdict_is_on_the_new_data(name):
     old = low_rank(SHAPE, 3)
     earlier = SOLVERS[name](jaxsvt.masked(gaps(old, 0.6)))
@@ -30,6 +31,7 @@ def test_the_verdict_is_on_the_new_data(name):
 
 
 @pytest.mark.parametrize("name", ["solve", "fpc", "svt", "alm"])
+@pytest.mark.long_except("svt")
 def test_a_component_outside_the_old_subspace_is_found(name):
     old = np.zeros(SHAPE)
     old[:50, :40] = low_rank((50, 40), 3)
@@ -39,6 +41,7 @@ def test_a_component_outside_the_old_subspace_is_found(name):
     assert solution.converged and error(solution, new) < 1e-4
 
 
+@pytest.mark.long
 def test_a_fit_of_low_rank_is_not_taken_for_the_least_nuclear_norm():
     truth = low_rank((40, 40), 8)
     problem = jaxsvt.masked(np.float32(gaps(truth, 0.55)))
@@ -48,6 +51,7 @@ def test_a_fit_of_low_rank_is_not_taken_for_the_least_nuclear_norm():
     assert solution.x.s.sum() < 0.999 * start.x.s.sum()
 
 
+@pytest.mark.long
 def test_an_eager_solution_seeds_a_scan_in_which_the_rank_outgrows_it():
     shape = (200, 180)  # Large enough for the rank capacity to start small.
     problem = jaxsvt.masked(gaps(low_rank(shape, 3) + low_rank(shape, 180, seed=1) / 13, 0.6))
@@ -62,6 +66,7 @@ def test_an_eager_solution_seeds_a_scan_in_which_the_rank_outgrows_it():
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.long_except("svt")
 def test_an_eager_solution_has_the_shapes_of_a_traced_one(name):
     problem = jaxsvt.masked(gaps(low_rank(SHAPE, 3), 0.6))
     eager = SOLVERS[name](problem)

@@ -46,12 +46,14 @@ LOSSES = {
 @pytest.mark.parametrize(
     ("name", "kind", "offsets"),
     [
-        pytest.param(name, kind, offsets, marks=[LONG] * ((i + j) % 3 > 0))
-        for i, name in enumerate(LOSSES)
-        for j, (kind, offsets) in enumerate(
-            [("masked", True), ("entries", False), ("entries", True)]
-        )
+        (name, kind, offsets)
+        for name in LOSSES
+        for kind, offsets in [("masked", True), ("entries", False), ("entries", True)]
     ],
+)
+@pytest.mark.long_except("huber-masked-True")
+@pytest.mark.sweep_except(
+    "huber-masked-True", "logistic-entries-True", "poisson-entries-False", "poisson-masked-True"
 )
 def test_the_minimum_matches_cvxpy(name, kind, offsets):
     (loss, convex, draw), rng = LOSSES[name], np.random.default_rng(0)
@@ -67,6 +69,7 @@ def test_the_minimum_matches_cvxpy(name, kind, offsets):
     assert found.converged and error(found, x.value) < 1e-5
 
 
+@LONG
 def test_linear_measurements_match_cvxpy():
     c = case("linear", noise=2.0)
     x, _ = c.minimise(lambda x: 1.5 * cp.normNuc(x) + cp.sum(cp.huber(c.residual(x))) / 2)
@@ -75,13 +78,10 @@ def test_linear_measurements_match_cvxpy():
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"),
-    [
-        ("huber", "masked"),
-        pytest.param("huber", "linear", marks=LONG),
-        pytest.param("poisson", "entries", marks=LONG),
-    ],
+    ("name", "kind"), [("huber", "masked"), ("huber", "linear"), ("poisson", "entries")]
 )
+@LONG
+@pytest.mark.sweep_except("huber-masked", "poisson-entries")
 def test_derivatives_match_finite_differences(name, kind):
     """The level is Huber's `delta`, or `mu`."""
 
@@ -110,6 +110,7 @@ def test_second_derivatives_match_finite_differences():
 
 
 @pytest.mark.parametrize(("level", "slack"), [(-3, 1e-3), (9, 1e-2)])
+@LONG
 def test_poisson_finds_its_own_step_in_float32_on_the_subspace_path(level, slack):
     rng = np.random.default_rng(0)
     counts = np.float32(rng.poisson(np.exp(level + low_rank((90, 70), 2) / 3)))
@@ -124,12 +125,14 @@ def test_poisson_finds_its_own_step_in_float32_on_the_subspace_path(level, slack
     assert np.abs(pull.sum(1)).max() < slack and np.abs(pull.sum(0)).max() < 2 * slack
 
 
+@LONG
 def test_a_huber_loss_that_never_bends_is_the_square_in_float32():
     problem = jaxsvt.masked(np.float32(gaps(low_rank(SHAPE, 3), 0.7)))
     found = jaxsvt.solve(problem, 0.5, loss=partial(optax.huber_loss, delta=1e5))
     assert found.converged and error(found, jaxsvt.solve(problem, 0.5).x.dense()) < 1e-4
 
 
+@LONG
 def test_a_loss_that_gives_nan_ends_its_own_member_with_a_status():
     def loss(prediction, target):
         return (prediction - target) ** 2 / 2 + jnp.log(target)
@@ -142,6 +145,7 @@ def test_a_loss_that_gives_nan_ends_its_own_member_with_a_status():
     assert error(found.x.dense()[0], jaxsvt.solve(jaxsvt.masked(good), 0.5).x.dense()) < 1e-6
 
 
+@LONG
 def test_huber_does_not_mind_how_far_an_outlier_is():
     def fitted(outlier):
         values = np.float32(gaps(low_rank(SHAPE, 2), 0.9))
@@ -152,6 +156,7 @@ def test_huber_does_not_mind_how_far_an_outlier_is():
     assert far.converged and error(far, near.x.dense()) < 1e-3
 
 
+@LONG
 def test_a_loss_may_hold_a_number_for_each_entry_and_resumes_from_a_pickle():
     (i, j), rng = np.nonzero(layers.pattern(SHAPE)), np.random.default_rng(0)
     order = rng.permutation(len(i))

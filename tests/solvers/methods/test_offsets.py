@@ -34,6 +34,7 @@ def minimum(c, b, mu, penalty, sides):
 @pytest.mark.parametrize(
     ("kind", "sides"), [("weighted", True), ("entries", "rows"), ("weighted", "columns")]
 )
+@pytest.mark.long_except("weighted-True")
 def test_the_minimum_matches_cvxpy(kind, sides):
     c = case(kind, noise=0.1)
     effects = 50 + gaussian(1, (12, 1)) + gaussian(2, (1, 9))
@@ -55,6 +56,8 @@ def test_the_minimum_matches_cvxpy(kind, sides):
 
 
 @pytest.mark.parametrize(("kind", "shape", "mu"), [("entries", SMALL, 1.0), ("masked", LARGE, 4.0)])
+@pytest.mark.long
+@pytest.mark.sweep_except("masked-shape1-4.0")
 def test_the_matrix_and_the_offsets_match_finite_differences(kind, shape, mu):
     def fn(p):
         options = dict(offsets=True, offset_penalty=p.level[1], tol=1e-11, max_rank=5)
@@ -64,6 +67,7 @@ def test_the_matrix_and_the_offsets_match_finite_differences(kind, shape, mu):
     check(both_modes(fn), inputs(shape)._replace(level=np.array([mu, 2.0])))
 
 
+@pytest.mark.long
 def test_a_batch_gives_each_member_its_own_offsets_and_status():
     values = np.stack([gaps(low_rank((9, 7), 2), 0.8) + level for level in (0, 5, np.inf)])
     batch = jax.vmap(lambda v: jaxsvt.solve(jaxsvt.masked(v), 0.5, offsets=True))(values)
@@ -74,6 +78,7 @@ def test_a_batch_gives_each_member_its_own_offsets_and_status():
     assert error(x[1] - 5, x[0]) < 1e-6 and not x[2].any()
 
 
+@pytest.mark.long
 def test_a_line_that_has_become_empty_keeps_no_offset_from_a_warm_start():
     values = gaps(low_rank((9, 7), 2), 0.8) + np.arange(9.0)[:, None]
     earlier = jaxsvt.solve(jaxsvt.masked(values), 0.5, offsets=True, offset_penalty=0.1)

@@ -38,7 +38,9 @@ def test_the_minimum_matches_cvxpy(kind, share):
 
 
 @pytest.mark.parametrize("share", [0.05, 0.1])
-@pytest.mark.parametrize("n", [500, pytest.param(1000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("n", [500, 1000])
+@pytest.mark.long
+@pytest.mark.sweep_except("500-0.05", "500-0.1")
 def test_the_papers_first_table(n, share):
     low, wrong = corrupted((n, n), n // 20, share)
     found = jaxsvt.rpca(jaxsvt.masked(low + wrong))
@@ -76,6 +78,8 @@ def test_a_mean_that_leaves_the_signal_no_digits_is_reported():
 @pytest.mark.parametrize(
     ("noise", "spread", "dtype"), [(0.3, 2, np.float32), (0.03, 0, np.float32), (1e-3, 0, float)]
 )
+@pytest.mark.long
+@pytest.mark.sweep_except("0.3-2-float32", "0.03-0-float32")
 def test_gradients_on_faint_noise_and_uneven_weights(noise, spread, dtype):
     rng, (low, wrong) = np.random.default_rng(3), corrupted((30, 20), 2, 0.05, 0.3)
     values, way, probe = rng.normal(size=(3, 30, 20))
@@ -93,6 +97,7 @@ def test_gradients_on_faint_noise_and_uneven_weights(noise, spread, dtype):
     assert abs(np.sum(slope * way) - (ahead - behind) / (2 * step)) < 1e-2 * np.linalg.norm(slope)
 
 
+@pytest.mark.long
 def test_a_low_price_on_noisy_data_settles_at_the_minimum_in_float32():
     low, wrong = corrupted((60, 50), 2, 0.05, 0.2)
     values = 60 * (low + wrong) + 0.1 * np.random.default_rng(4).normal(size=low.shape)
@@ -118,7 +123,9 @@ def test_at_a_low_price_everything_is_an_outlier():
     assert jaxsvt.rpca(jaxsvt.masked(0 * values)).converged
 
 
-@pytest.mark.parametrize("kind", ["masked", pytest.param("entries", marks=pytest.mark.long)])
+@pytest.mark.parametrize("kind", ["masked", "entries"])
+@pytest.mark.long
+@pytest.mark.sweep_except("masked")
 def test_both_parts_match_finite_differences_on_noisy_data(kind):
     def parts(p):
         found = jaxsvt.rpca(layers.problem(kind, p.values, p.weights), lam=p.level, tol=1e-12)
@@ -127,6 +134,7 @@ def test_both_parts_match_finite_differences_on_noisy_data(kind):
     layers.check(layers.both_modes(parts), layers.inputs(level=0.4, noise=0.3), step=1e-5)
 
 
+@pytest.mark.long
 def test_an_exact_split_follows_each_part_and_ignores_the_price():
     low, wrong = corrupted((40, 30), 1, 0.03)
     turn = np.random.default_rng(2).normal(size=(40, 40)) @ low
@@ -139,6 +147,7 @@ def test_an_exact_split_follows_each_part_and_ignores_the_price():
     np.testing.assert_allclose(slopes, [turn, 3 * wrong], atol=1e-5)
 
 
+@pytest.mark.long
 def test_each_member_of_a_batch_has_its_own_outliers_and_status():
     low, wrong = map(
         np.array, zip(*(corrupted((40, 30), 1, 0.02, seed=s) for s in range(3)), strict=True)
@@ -176,6 +185,7 @@ def test_what_has_no_meaning_is_refused():
 @pytest.mark.parametrize(
     "seeds", [range(10), pytest.param(range(10, 200), marks=pytest.mark.sweep)]
 )
+@pytest.mark.long
 def test_the_float32_slope_in_the_price_matches_differences_on_seeded_problems(seeds):
     """The answer has a kink wherever an outlier comes or goes, so the differences are short.
 

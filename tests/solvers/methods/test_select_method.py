@@ -49,6 +49,7 @@ def test_a_traced_solve_holds_the_method_that_is_named(problem, options, expecte
     assert traced_methods == {expected}
 
 
+@pytest.mark.long
 def test_without_kernels_a_large_batch_takes_the_descent_to_the_same_answers(monkeypatch):
     monkeypatch.setattr(module, "uses_native_kernels", lambda: True)
     assert jaxsvt.select_method(dense((12, 9)), batch=32) == "splitting"
@@ -63,6 +64,7 @@ def test_without_kernels_a_large_batch_takes_the_descent_to_the_same_answers(mon
     assert many.converged.all() and error(many.x.dense()[:3], few.x.dense()) < 1e-6
 
 
+@pytest.mark.long
 def test_outside_a_trace_a_large_matrix_changes_its_method_when_the_rank_grows():
     values = gaps(low_rank((200, 180), 3) + low_rank((200, 180), 180, seed=1) / 13, 0.6)
     problem = jaxsvt.masked(values)

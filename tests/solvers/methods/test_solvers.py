@@ -23,6 +23,9 @@ def sparse(values):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
+@pytest.mark.long_except(
+    "solve-masked", "solve-weighted", "solve-entries", "solve-linear", "fpc-masked", "fpc-weighted"
+)
 def test_the_penalised_minimum_matches_cvxpy(solver, kind):
     c = case(kind, noise=0.1)
     for mu in (0.02, 1.0):
@@ -41,6 +44,7 @@ def test_the_gap_bounds_the_excess_of_an_unfinished_solve():
 
 
 @pytest.mark.parametrize("rules", [{}, {"xtol": 1e-3, "gtol": 1e-2}])
+@pytest.mark.long_except("rules0")
 def test_the_papers_fpc_matches_cvxpy(rules):
     c = case("masked", noise=0.1)
     solution = jaxsvt.fpc(c.problem, 0.3, delta=1.0, **rules)
@@ -58,6 +62,7 @@ def test_debiasing_is_nonnegative_least_squares():
 
 @pytest.mark.parametrize("kind", ["weighted", "linear"])
 @pytest.mark.parametrize("solver", [jaxsvt.bregman, jaxsvt.alm])
+@pytest.mark.long_except("bregman-weighted", "alm-weighted")
 def test_the_least_nuclear_norm_matches_cvxpy_where_it_is_not_the_truth(solver, kind):
     c = case(kind, share=0.4)
     solution = solver(c.problem)
@@ -70,6 +75,17 @@ def test_the_least_nuclear_norm_matches_cvxpy_where_it_is_not_the_truth(solver, 
 
 @pytest.mark.parametrize("kind", ["entries", "linear"])
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.long_except("asvt-entries", "fpca-entries")
+@pytest.mark.sweep_except(
+    "asvt-entries",
+    "fpca-entries",
+    "svt-entries",
+    "svt-linear",
+    "bregman-entries",
+    "alm-entries",
+    "asvt-linear",
+    "fpca-linear",
+)
 def test_every_solver_recovers_every_kind(name, kind):
     c = case(kind, shape=(24, 20), share=0.7)
     solution = SOLVERS[name](c.problem)
@@ -78,6 +94,7 @@ def test_every_solver_recovers_every_kind(name, kind):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.long_except("alm")
 def test_float32_recovery_does_not_depend_on_the_scale(name):
     truth = low_rank((150, 120), 4)
     values = gaps(truth, 0.4)
@@ -89,6 +106,7 @@ def test_float32_recovery_does_not_depend_on_the_scale(name):
 
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.long
+@pytest.mark.sweep_except("solve", "svt", "fpca")
 def test_every_solver_can_threshold_by_newton(name):
     c = case("masked", shape=(24, 20), share=0.7)
     solution = SOLVERS[name](c.problem, method="newton")
@@ -98,6 +116,8 @@ def test_every_solver_can_threshold_by_newton(name):
 
 @pytest.mark.parametrize("name", ["solve", "svt", "asvt"])
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.long
+@pytest.mark.sweep_except("False-solve", "True-solve", "True-svt", "False-asvt")
 def test_a_rank_beyond_the_first_room_is_found(name, traced):
     truth = low_rank((140, 150), 18)
 
@@ -120,6 +140,7 @@ def test_the_subspace_path_meets_the_optimality_conditions_on_noisy_sparse_data(
         assert error(soft(x + np.nan_to_num(values - x), 10.0), x) < 1e-7
 
 
+@pytest.mark.long
 def test_svt_guards_its_step_on_a_very_uneven_pattern():
     truth = low_rank((300, 300), 2)
     share = np.clip(12 / np.arange(1, 301) ** 0.8, 0.1, 1)
@@ -129,6 +150,7 @@ def test_svt_guards_its_step_on_a_very_uneven_pattern():
 
 
 @pytest.mark.parametrize("name", ["svt", "alm", "fpc", "solve"])
+@pytest.mark.long_except("alm")
 def test_a_first_step_far_too_long_is_corrected(name):
     # One entry per line: the pattern is thin, yet every entry is a direction of full curvature.
     truth = np.diag(np.linspace(1, 2, 60))
@@ -155,6 +177,7 @@ def test_noise_stops_at_the_first_step_within_it():
     assert misfits[0] <= 0.2**2 < misfits[1]
 
 
+@pytest.mark.long
 def test_asvt_recovers_with_a_schedule():
     truth = low_rank((150, 120), 4)
     schedule = optax.exponential_decay(100.0, 1, np.exp(-0.05))
@@ -171,6 +194,7 @@ def test_fpca_recovers_beyond_the_convex_methods():
 
 
 @pytest.mark.parametrize(("seed", "status"), [(1, Status.CONVERGED), (56, Status.FITTED)])
+@pytest.mark.long
 def test_default_svt_says_when_its_fit_is_not_the_minimum(seed, status):
     """At the minimum, `x` is the dual variable thresholded with no limit on the rank.
 

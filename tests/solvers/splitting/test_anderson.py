@@ -16,6 +16,7 @@ def after_eight_steps(slope, convex):
 
 @pytest.mark.parametrize("convex", [True, False])
 @pytest.mark.parametrize("slope", [0.9, -1.1])
+@pytest.mark.long
 def test_a_slow_drift_and_a_growing_oscillation_both_end(slope, convex):
     assert after_eight_steps(slope, convex) < 1e-6
 

@@ -71,6 +71,7 @@ def test_the_units_of_the_data_change_neither_the_answer_nor_the_steps(unit):
 @pytest.mark.parametrize(
     "change", [dict(stiffness=1e4), dict(mu=1e-4, stiffness=1e-4), dict(mu=1e4)]
 )
+@long
 def test_terms_whose_scales_are_far_apart(change):
     data = plain(**change)
     found, (best, _) = compiled_once("fnsb")(data), theirs("fnsb", data)

@@ -14,6 +14,7 @@ CASE = case("masked", shape=(24, 20), rank=3)
 
 
 @pytest.mark.parametrize("name", ["solve", "fpc", "alm"])
+@pytest.mark.long_except("fpc")
 def test_an_array_or_a_low_rank_matrix_starts_a_solve(name):
     cold = SOLVERS[name](CASE.problem, 1e5)
     for guess in CASE.truth, LowRank.from_dense(CASE.truth, 3), np.full((24, 20), np.nan):
@@ -28,6 +29,7 @@ def test_svt_refuses_a_guess_that_it_cannot_use():
             jaxsvt.svt(CASE.problem, init=guess)
 
 
+@pytest.mark.long
 def test_a_guess_of_full_rank_starts_a_large_sparse_solve_and_a_traced_one():
     c = case("entries", shape=(70, 66), rank=3, share=0.5)
     guess = c.truth + 0.1 * gaussian(1, (70, 66))
@@ -36,6 +38,7 @@ def test_a_guess_of_full_rank_starts_a_large_sparse_solve_and_a_traced_one():
         assert found.converged and error(found, c.truth) < 1e-5
 
 
+@pytest.mark.long
 def test_unrolled_steps_have_a_derivative_in_the_guess():
     def run(guess):
         options = dict(delta=1.0, max_steps=2, grad="unrolled", continuation=False)
@@ -48,6 +51,7 @@ def test_unrolled_steps_have_a_derivative_in_the_guess():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.long_except("float64")
 def test_from_dense_is_the_svd_and_has_its_derivative_at_a_tie(dtype):
     y, e = with_values([3.0, 3.0, 1.0], (7, 5), dtype), gaussian(1, (7, 5), dtype)
     assert_allclose(LowRank.from_dense(y).s, [3, 3, 1, 0, 0], atol=1e-14)
