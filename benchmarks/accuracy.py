@@ -122,6 +122,16 @@ def real(cases: Any) -> Iterator[list[Any]]:
             yield [f"{name}, shuffled", *errors, coverage(fit, *at, truth), "", ""]
 
 
+def pooled_coverage(full: np.ndarray, entries: int = 3000) -> str:
+    """Over as many masks as hide about this many entries. One mask of a small table is luck."""
+    inside = []
+    for seed in range(int(np.ceil(entries / (0.2 * full.size)))):
+        hidden = np.random.default_rng(seed).random(full.shape) < 0.2
+        fit = jaxsvt.complete(np.where(hidden, np.nan, full))
+        inside.append(np.abs(fit.filled - full)[hidden] <= 1.645 * fit.std(*np.nonzero(hidden)))
+    return f"{np.concatenate(inside).mean():.1%}"
+
+
 def tables() -> Iterator[list[Any]]:
     from sklearn import datasets
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
@@ -138,7 +148,7 @@ def tables() -> Iterator[list[Any]]:
         others = KNNImputer(), IterativeImputer(random_state=0)
         found = [fit.filled / scale, *(peer.fit_transform(train / scale) for peer in others)]
         errors = (f"{rms((filled - full / scale)[rows, cols]):.3f}" for filled in found)
-        yield [name, *errors, coverage(fit, rows, cols, full[rows, cols])]
+        yield [name, *errors, pooled_coverage(full)]
 
 
 def spoiled(train: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:

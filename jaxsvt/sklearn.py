@@ -8,10 +8,13 @@ import numpy as np
 
 from jaxsvt._fit import complete
 from jaxsvt._fit.completion import Unknown, contents
+from jaxsvt._fit.new_rows import read_new_rows
 from jaxsvt._fit.tables.arrays import as_array
 from jaxsvt._fit.tables.bounds import read_bounds
 from jaxsvt._fit.tables.checks import check_switch
+from jaxsvt._fit.tables.columns import may_identify
 from jaxsvt._fit.tables.containers import is_plain, read
+from jaxsvt._fit.tables.declared import read_declared
 from jaxsvt._fit.tables.mixed import Wishes
 from jaxsvt._fit.tables.table import Table
 
@@ -36,6 +39,13 @@ def _readable(X: Any) -> Any:
         return as_array(X, "X")
     xarray = sys.modules.get("xarray")
     return X.to_pandas() if xarray and isinstance(X, xarray.DataArray) and X.ndim == 2 else X
+
+
+def _has_repeating_id(X: Any) -> bool:
+    """Whether a column of whole numbers is a category, which only its name can tell."""
+    named = any(map(may_identify, getattr(X, "columns", ())))
+    mixed = read(X, "X").mixed if named else None
+    return bool(mixed and mixed.codes)
 
 
 def _gaps(table: Table) -> np.ndarray:
@@ -72,9 +82,11 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         mu: Use the plain nuclear-norm fit with this penalty.
         bounds: `(low, high)`: keep the filled values in this range. Each is None, a number, or one
             for each feature. Or a dict of such pairs, by the features' names or positions.
-        screen: Whether to look for gross errors and discount them.
+        screen: Whether to discount gross errors, and to fill codes for missing such as -999.
         categorical: Columns to fill with their own levels, as text and category columns are.
         skip: Columns that pass through untouched and inform nothing.
+        missing_values: A value, a list of values, or a dict of either by feature, that is filled as
+            NaN is.
         add_indicator: Whether to append a column for each feature that had gaps in `fit`, with a
             one where it was filled.
 
@@ -102,6 +114,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         screen: bool = True,
         categorical: Any = None,
         skip: Any = None,
+        missing_values: Any = None,
         add_indicator: bool = False,
     ) -> None:
         self.rank = rank
@@ -110,6 +123,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.screen = screen
         self.categorical = categorical
         self.skip = skip
+        self.missing_values = missing_values
         self.add_indicator = add_indicator
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -117,12 +131,16 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         X, bounds = _readable(X), self.bounds
         indicate = check_switch(self.add_indicator, "add_indicator")
         plain = is_plain(X, "X")
-        self._by_column = not plain or Wishes(self.categorical, self.skip).stated
+        missing_values = self.missing_values
+        stated = Wishes(self.categorical, self.skip).stated
+        self._by_column = not plain or stated or _has_repeating_id(X)
         table = self._validate(X, reset=True)
         if not self._by_column:
             # scikit-learn keeps names only if they are strings.
             labels = X.columns if hasattr(X, "iloc") else getattr(self, "feature_names_in_", None)
             bounds = read_bounds(bounds, labels, table.shape[1])
+            declared = read_declared(missing_values, labels, table.shape[1])
+            missing_values = declared.get(None, declared)
         self.completion_ = complete(
             table,
             rank=self.rank,
@@ -132,6 +150,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             screen=self.screen,
             categorical=self.categorical,
             skip=self.skip,
+            missing_values=missing_values,
         )
         fitted = contents(self.completion_).table
         self._floats = plain or fitted.observed.shape[1] == fitted.width
@@ -149,13 +168,17 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         filled = table = self._validate(_readable(X), reset=False)
-        if self._by_column or unknown != "error" or np.isnan(table).any():
+        fitted = contents(self.completion_)
+        coded = fitted.table.coded or fitted.table.declared
+        if self._by_column or coded or unknown != "error" or np.isnan(table).any():
             filled = self.completion_.transform(table, unknown=unknown)
         if self._floats and self._by_column:
             filled = check_array(filled, dtype=_FLOATS, ensure_all_finite="allow-nan")
         if self.indicator_ is None:
             return filled
-        marks = self.indicator_.transform(_gaps(read(table, "X", contents(self.completion_).table)))
+        marks = self.indicator_.transform(
+            _gaps(read_new_rows(fitted, table, unknown == "error").table)
+        )
         return _appended(filled, marks, self.get_feature_names_out()[self.n_features_in_ :])
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -176,7 +199,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # What one that was pickled before it had these options did.
-        options = dict(screen=True, categorical=None, skip=None, add_indicator=False)
+        options = dict(
+            screen=True, categorical=None, skip=None, missing_values=None, add_indicator=False
+        )
         fitted = dict(indicator_=None, _by_column=False, _floats=True)
         super().__setstate__(options | (fitted if "completion_" in state else {}) | state)
 

@@ -21,12 +21,18 @@ def _pools() -> Any:
     return found.select(threading_layer="pthreads")
 
 
+def _other_threads() -> int:
+    """The monitor that any tqdm bar leaves behind does not count: it never calls BLAS."""
+    monitors = sum(type(thread).__name__ == "TMonitor" for thread in threading.enumerate())
+    return max(threading.active_count() - monitors - 1, 0)
+
+
 def one_thread(wanted: bool = True) -> AbstractContextManager[Any]:
     """It does nothing if the user has set `OPENBLAS_NUM_THREADS`, or if other threads are alive.
 
     The setting belongs to the process. Another thread that saved it meanwhile, as scikit-learn
     does, would later put back our one thread for good.
     """
-    if not wanted or "OPENBLAS_NUM_THREADS" in os.environ or threading.active_count() > 1:
+    if not wanted or "OPENBLAS_NUM_THREADS" in os.environ or _other_threads():
         return nullcontext()
     return _pools().limit(limits=1)

@@ -1,5 +1,6 @@
 """Progress: the bar, for a terminal or a notebook, and the way to it from a compiled loop."""
 
+import functools
 import itertools
 import sys
 from collections.abc import Callable, Iterator
@@ -19,23 +20,32 @@ Progress = bool | Callable[[int, float], None]
 _LOOK = dict(bar_format="{desc} [{bar}] {n}/{total}{postfix}", ascii=" #", miniters=0)
 
 
-class Bar:
-    """Shows the step and the error on standard error, once `delay` seconds have passed."""
+@functools.cache
+def _tqdm() -> Any:
+    from tqdm.auto import tqdm  # It looks for a notebook, which takes a while.
 
-    def __init__(self, label: str, delay: float = 0.0) -> None:
-        self._settings: dict[str, Any] = dict(desc=label, delay=delay, **_LOOK)
+    # tqdm's monitor thread would outlive the bar. It has no work here, since `miniters` is zero.
+    return type("tqdm", (tqdm,), {"monitor_interval": 0})
+
+
+class Bar:
+    """Shows the step and the error on standard error, once `delay` seconds have passed.
+
+    It only advances, and stops at its `total`.
+    """
+
+    def __init__(self, label: str, total: int, delay: float = 0.0) -> None:
+        self._settings: dict[str, Any] = dict(desc=label, total=total, delay=delay, **_LOOK)
         self._bar: Any = None
 
-    def update(self, step: int, total: int, error: float) -> None:
+    def update(self, step: int, error: float | None = None) -> None:
         if sys.stderr is None:  # As under `pythonw`.
             return
         if self._bar is None:
-            from tqdm.auto import tqdm  # It looks for a notebook, which takes a while.
-
-            self._bar = tqdm(total=total, **self._settings)
-        self._bar.total = total
-        self._bar.set_postfix_str(f"error {error:.2e}", refresh=False)
-        self._bar.update(step - self._bar.n)
+            self._bar = _tqdm()(**self._settings)
+        if error is not None:
+            self._bar.set_postfix_str(f"error {error:.2e}", refresh=False)
+        self._bar.update(max(min(step, self._bar.total) - self._bar.n, 0))
 
     def close(self) -> None:
         """Leave the last state on its own line, if anything was drawn."""
@@ -94,8 +104,8 @@ def reporting(progress: Progress, total: int) -> Iterator[Report | None]:
     if not callable(progress) and not progress:
         yield None
         return
-    bar = Bar("jaxsvt")
-    fn = progress if callable(progress) else lambda k, error: bar.update(k, max(k, total), error)
+    bar = Bar("jaxsvt", total)
+    fn = progress if callable(progress) else bar.update
     if staging():
         yield Report(np.int32(0), lambda step, error: fn(step, error))  # `fn` may not hash.
         return

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsvt._fit.outliers.sentinels import find_sentinels
-from jaxsvt._fit.rules.angles import find_angles
+from jaxsvt._fit.rules.angles import Angles, find_angles
+from jaxsvt._fit.selection.scatter import FEWEST
 from jaxsvt._fit.tables.compact import THIN, Axis, squeeze
 from jaxsvt._fit.tables.labels import sorted_places
 from jaxsvt._fit.tables.mirror import implied, is_symmetric, twins
@@ -26,8 +26,7 @@ class Arranged(NamedTuple):
         axes: From the user's lines to the models'.
         layout: The same entries in the same order, at the models' positions.
         copies: How many of them are only mirror images, if the table is symmetric.
-        sentinels: Whether each entry stands for a gap. Those have no say in the order.
-        angles: Whether each belongs to a variable that seems to wrap around.
+        angles: The variables that wrap around, if there are any.
     """
 
     known: Observed
@@ -35,8 +34,7 @@ class Arranged(NamedTuple):
     axes: tuple[Axis, Axis]
     layout: Layout
     copies: int | None
-    sentinels: np.ndarray
-    angles: np.ndarray
+    angles: Angles | None = None
 
 
 def _in_order(
@@ -44,13 +42,16 @@ def _in_order(
 ) -> tuple[Axis, Order | None]:
     """Sort an axis by its times: if they are dates, or if that makes neighbours more alike."""
     found, order = sorted_places(timeline) if line.plain else None, order_along(data, axis)
+    # A few entries cannot show an order, so their dates are taken at their word.
+    short = len(data.values) < FEWEST and timeline and timeline.dated and timeline.distinct
+    assumed = Order(0.0, 0) if short else None
     if found is None:
-        return line, order
+        return line, order or assumed
     places, dated = found
     moved = data.replace(**{("rows", "cols")[axis]: places[data.lines(axis)]})
     other = order_along(moved, axis)
     if dated or other and other.strength > (order.strength if order else 0):
-        return line.replace(places=places), other
+        return line.replace(places=places), other or assumed
     return line, order
 
 
@@ -74,19 +75,14 @@ def arrange(table: Table, may_mirror: bool) -> Arranged:
         copies = len(known.values) - len(table.observed.values)
     graph = survey(known)
     down, across = (_lines_in_use(table, known, graph, axis) for axis in (0, 1))
-    data, none = squeeze(known, down, across), np.zeros(len(known.values), bool)
+    data = squeeze(known, down, across)
     layout = Layout(data, _twins(data, copies))
-    return Arranged(known, graph, (down, across), layout, copies, none, none)
+    return Arranged(known, graph, (down, across), layout, copies)
 
 
-def ordered(arranged: Arranged, timelines: tuple[Timeline | None, ...], screen: bool) -> Arranged:
+def ordered(arranged: Arranged, timelines: tuple[Timeline | None, ...]) -> Arranged:
     """Lines with no order get one from their contents, so that a shuffle changes nothing."""
     known, copies, data = arranged.known, arranged.copies, arranged.layout.data
-    sentinels = find_sentinels(data) if screen else arranged.sentinels
-    # The ones of a correlation matrix are far out and recur, but only on the diagonal.
-    if known.shape[0] == known.shape[1] and (known.rows == known.cols)[sentinels].all():
-        sentinels = arranged.sentinels
-    data = data.subset(~sentinels) if sentinels.any() else data
     axes, orders = list(arranged.axes), list[Order | None]([None, None])
     for axis in (0, 1) if copies is None else (0,):
         own = timelines[axis] if copies is None else None
@@ -100,6 +96,4 @@ def ordered(arranged: Arranged, timelines: tuple[Timeline | None, ...], screen: 
         axes[1], orders[1] = axes[0], orders[0]
     data = squeeze(known, *axes)
     layout = Layout(data, _twins(data, copies), (orders[0], orders[1]))
-    return arranged._replace(
-        axes=(axes[0], axes[1]), layout=layout, sentinels=sentinels, angles=find_angles(layout)
-    )
+    return arranged._replace(axes=(axes[0], axes[1]), layout=layout, angles=find_angles(layout))

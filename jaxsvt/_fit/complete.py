@@ -21,12 +21,12 @@ from jaxsvt._fit.learners.measurements import fit_linear
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.models.none import no_numbers
 from jaxsvt._fit.outliers.screen import Outcome
-from jaxsvt._fit.progress import reporter
+from jaxsvt._fit.outliers.sentinels import find_sentinels
+from jaxsvt._fit.progress import Reporter, Stage, reporter
 from jaxsvt._fit.rules.projection import NO_RULES, find_rules
 from jaxsvt._fit.selection.calibration import calibrate, unchecked
 from jaxsvt._fit.selection.choice import choose
 from jaxsvt._fit.selection.empty import with_empty_samples
-from jaxsvt._fit.selection.guard import guarded
 from jaxsvt._fit.selection.scatter import scatter
 from jaxsvt._fit.selection.unlike import unlike_lines
 from jaxsvt._fit.selection.validation import (
@@ -57,6 +57,7 @@ def complete(
     screen: bool = True,
     categorical: Any = None,
     skip: Any = None,
+    missing_values: Any = None,
 ) -> Completion:
     """Fill the gaps of a table from a low-rank model that tunes itself.
 
@@ -76,9 +77,12 @@ def complete(
         bounds: `(low, high)`: keep predictions in this range. Each is None, a number, or one
             for each column. Or a dict of such pairs, by column.
         progress: Whether to draw a progress bar. By default, after two seconds at a terminal.
-        screen: Whether to look for gross errors and discount them, here and in `.transform`.
+        screen: Whether to discount gross errors and fill codes such as -999, here and in
+            `.transform`.
         categorical: Columns to fill with their own levels, as text and category columns are.
         skip: Columns that come back untouched and inform nothing, as names and identifiers do.
+        missing_values: A value, a list of values, or a dict of either by column, that stands for
+            a missing value and is filled as NaN is. Codes such as -999 are recognised without it.
 
     Returns:
         A `Completion`.
@@ -87,10 +91,10 @@ def complete(
         ValueError: If the input cannot be used. The message names the cause and the position.
 
     Warns:
-        UserWarning: Once, if there are gross errors, rows or columns are empty, the pattern is
-            disconnected or one triangle, the entries are too few for the rank or all equal,
-            a column looks like angles, keeps its gaps or lies outside `bounds`, or the error
-            cannot be checked.
+        UserWarning: Once, if there are codes or gross errors, rows or columns are empty, the
+            pattern is disconnected or one triangle, the entries are too few for the rank or all
+            equal, a column is taken for angles, keeps its gaps or lies outside `bounds`, or the
+            error cannot be checked.
 
     Examples:
         >>> import numpy as np, jaxsvt
@@ -100,7 +104,9 @@ def complete(
         array([ 4.,  8., 12., 16., 20., 24., 28., 32.])
     """
     mu, screen = None if mu is None else check_mu(mu), check_switch(screen, "screen")
-    table = read(data, "data", wishes=Wishes(categorical, skip))
+    table = read(data, "data", wishes=Wishes(categorical, skip, missing_values=missing_values))
+    if screen and mu is None and len(table.observed.values):
+        table = table.without_codes(np.flatnonzero(find_sentinels(table.observed)))
     (m, n), limits = table.observed.shape, bounds_of(bounds, table)
     rank = None if rank is None else check_rank(rank, (m, n))
 
@@ -147,7 +153,7 @@ def _without_entries(
 
 
 def _fit_numbers(
-    table: Table, limits: Bounds, rank: int | None, mu: float | None, screen: bool, report: Report
+    table: Table, limits: Bounds, rank: int | None, mu: float | None, screen: bool, report: Reporter
 ) -> tuple[Fitted, list[str]]:
     """Also what the user should be told."""
     arranged, free = (
@@ -157,7 +163,7 @@ def _fit_numbers(
     most = rank and min(rank, *arranged.layout.data.shape)
     provable = free and not (table.cube and _has_empty_lines(table.observed))
     if (fit := exact_fit(arranged, most, screen) if provable else None) is None:
-        arranged = ordered(arranged, table.timelines, screen and free)
+        arranged = ordered(arranged, table.timelines)
         context = Context.of(table, arranged.axes)
         fit_to = partial(_fit_entries, context=context, rank=most, mu=mu, report=report)
         fit = (
@@ -171,9 +177,11 @@ def _fit_numbers(
 
 
 def _fit_entries(
-    layout: Layout, context: Context, rank: int | None, mu: float | None, report: Report
+    layout: Layout, context: Context, rank: int | None, mu: float | None, report: Reporter
 ) -> Outcome:
     data, free = layout.data, rank is None and mu is None
+
+    report.reach(Stage.SCREENED)
 
     # Plan the hold-out.
     holdout = context.hold_out(layout)
@@ -186,15 +194,20 @@ def _fit_entries(
 
     # Fit the candidates.
     candidates = first_round(task, holdout, catalogue.learners(task, rank, mu))
+    report.reach(Stage.FIRST_FOLD)
     candidates = with_variants(task, holdout, candidates, logs=free)
+    report.reach(Stage.VARIANTS)
     candidates = context.enter(task, holdout, candidates) if free else candidates
+    report.reach(Stage.CONTEXT)
     finalists = other_rounds(task, holdout, candidates)
+    report.reach(Stage.OTHER_FOLDS)
 
     # Choose and blend. Rows or columns that are unlike the rest may get a blend of their own.
     choice = choose(task, holdout, finalists, mix=free)
-    model = guarded(choice.fitted(), candidates, choice, layout)
+    blended = choice.fitted()
     unlike = unlike_lines(task, candidates if free else [], choice)
-    model = unlike.spliced(model) if unlike else model
+    model = unlike.spliced(blended) if unlike else blended
+    report.reach(Stage.BLENDED)
 
     # Apply the rules that the data obey.
     rules = find_rules(layout, model, holdout.gaps) if mu is None else NO_RULES
@@ -202,6 +215,7 @@ def _fit_entries(
 
     # Calibrate, on the same blend of each fold under the same rules.
     errors, std = choice.tested(data, rules.stages())
+    std /= choice.std_ratio(blended, data)
     model, tail = calibrate(raw, errors, std, holdout, choice.held)
     typical = model.diagnostics.error if holdout.scattered else 1.5 * np.median(np.abs(errors))
     model = unlike.recalibrated(model, raw, layout, rules.stages()) if unlike else model
@@ -214,4 +228,5 @@ def _fit_entries(
     apart = context.for_new_rows(task, holdout, candidates)
     model = tested(model, rules, errors, std, choice, layout)
     model = model.replace(apart=apart and rules.impose(apart, data))
+    report.reach(Stage.CALIBRATED)
     return Outcome(model, on_symmetric_scale(candidates) or model, tail, float(typical))

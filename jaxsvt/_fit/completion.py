@@ -146,14 +146,14 @@ class Completion(Stored):
 
     @property
     def outliers(self) -> tuple[Any, ...]:
-        """`(rows, cols)` of the observed entries that were taken for gross errors, the worst first.
+        """`(rows, cols)` of the codes for missing, and then of the gross errors, the worst first.
 
-        They are labels if the input had labels. `.filled` keeps these entries as they were given,
-        and `.predict(*outliers)` tells what the model expects there. An array with more axes
-        has an index for each.
+        They are labels if the input had labels. `.filled` replaces a code, such as a -999 that
+        recurs, and keeps a gross error as it was given. `.predict(*outliers)` tells what the model
+        expects there. An array with more axes has an index for each.
         """
         table = self._fitted.table
-        gross = table.observed.subset(self._fitted.outliers)
+        gross = table.suspects(self._fitted.outliers)
         if table.cube:
             return table.cube.keys(gross.rows, gross.cols)
         pairs = zip((gross.rows, gross.cols), table.labels, strict=True)
@@ -203,7 +203,8 @@ class Completion(Stored):
     def transform(self, new_rows: Any, *, unknown: Unknown = "error") -> Any:
         """Fill the gaps of unseen rows from the fitted model, with no refit.
 
-        Gross errors in them have no say in the fill, and a warning names them.
+        Gross errors in them have no say in the fill, and the codes for missing that the fit
+        recognised are filled. A warning names both.
 
         Args:
             new_rows: `(k, n)`, in any container that `complete` takes. If both it and the fitted

@@ -5,6 +5,7 @@ import numpy as np
 from jaxsvt._fit.arrange import Arranged
 from jaxsvt._fit.outliers.detector import outlier_concerns
 from jaxsvt._fit.outliers.screen import Outcome
+from jaxsvt._fit.rules.angles import Circular
 from jaxsvt._fit.tables.labels import describe
 from jaxsvt._fit.tables.mirror import triangle_concerns
 from jaxsvt._fit.tables.survey import empty_lines, pattern_concerns
@@ -23,7 +24,7 @@ _UNLIKE = (
 def concerns(table: Table, arranged: Arranged, fit: Outcome, rank: int | None) -> list[str]:
     """A sentence for each."""
     known, labels, diagnostics = arranged.known, table.shown, fit.model.diagnostics
-    found = outlier_concerns(known.subset(fit.outliers), labels, _KEPT)
+    found = outlier_concerns(table, fit.outliers, _KEPT)
     graph, placed = arranged.graph, (table.informs(0), table.informs(1))
     found += empty_lines(graph, labels, placed)
     # A cube has other unfoldings, and one series has no rank to determine.
@@ -36,13 +37,12 @@ def concerns(table: Table, arranged: Arranged, fit: Outcome, rank: int | None) -
             f"Every known entry is the same, {known.values[0]:g}, so every gap gets that value and "
             "nothing can be ranked. If a gap means no, or zero, enter it as such."
         )
-    if (angles := arranged.angles).any():
-        axis = arranged.layout.variables
-        names = ", ".join(
-            describe(labels[axis], k) for k in np.unique(known.lines(axis)[angles])[:5]
-        )
+    if isinstance(fit.model, Circular):
+        angles = fit.model.angles
+        lines = np.unique(known.lines(angles.axis)[angles.holds(arranged.layout.data)])
+        names = ", ".join(describe(labels[angles.axis], k) for k in lines[:5])
         found.append(
-            f"The values of {('row', 'column')[axis]} {names} look like angles, which wrap around, "
-            "but are filled as plain numbers. Give their sine and cosine instead."
+            f"The values of {('row', 'column')[angles.axis]} {names} look like angles, and are "
+            "filled on the circle. If they do not wrap around, give them in another unit."
         )
     return found if table.cube or table.mixed else [*found, *triangle_concerns(known, labels)]

@@ -117,7 +117,7 @@ class Context(NamedTuple):
 
     def informs(self, choice: Choice) -> bool:
         """Whether the fill knows something of a line with no entry."""
-        return isinstance(_inner(choice.members[0].learner), Placed)
+        return not choice.members[0].learner.portable
 
     def for_new_rows(
         self, task: Task, holdout: Holdout, candidates: list[Candidate]

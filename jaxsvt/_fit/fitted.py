@@ -11,7 +11,7 @@ from jaxsvt._base.memory import check_fits
 from jaxsvt._fit.categories.columns import Categories
 from jaxsvt._fit.context import Context
 from jaxsvt._fit.draws.errors import column_errors
-from jaxsvt._fit.draws.sampler import Sampler
+from jaxsvt._fit.draws.sampler import sampler_of
 from jaxsvt._fit.models.average import average
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.outliers.detector import Detector
@@ -80,7 +80,7 @@ class Fitted(Record):
         sampler: Any = None
         if across.size:
             data = self.data
-            sampler = Sampler(self.model, data, Context.of(table, self.axes).columns(data))
+            sampler = sampler_of(self.model, data, Context.of(table, self.axes).columns(data))
 
         def draw(rng: np.random.Generator) -> Any:
             numbers, codes = self.fill(lambda: sampler(rng)), None

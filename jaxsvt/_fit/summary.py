@@ -11,6 +11,7 @@ def _numbers(fitted: Fitted) -> str:
     seen = f"{count:,} observed" if count else "linear measurements"
     seen += f", {diagnostics.gaps}" if diagnostics.gaps else ""
     seen += f", {gross:,} discounted" if (gross := len(fitted.outliers)) else ""
+    seen += f", {len(coded.values):,} coded as missing" if (coded := fitted.table.coded) else ""
     error = "error" if diagnostics.checked else "unchecked error"
     ending = "converged" if diagnostics.converged else "not converged"
     unsure = diagnostics.uncertainty > 0.05

@@ -6,11 +6,14 @@ Honaker and King's Amelia), and from the memory of held-out errors along the sam
 """
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxsvt._fit.draws.errors import as_tested, layers
+from jaxsvt._fit.draws.rounding import rounded
 from jaxsvt._fit.models.base import Model
+from jaxsvt._fit.rules.angles import Circular
 from jaxsvt._fit.rules.constant import Pinned
 from jaxsvt._fit.rules.symmetry import Mirrored
 from jaxsvt._fit.tables.observed import Observed
@@ -24,6 +27,7 @@ _WHOLE, _NARROWEST = 64, 8  # Variables that always share a Gaussian, and the fe
 _STEPS = 60, 25  # The most steps of EM: for the fit, and from there for a draw.
 _SETTLED = 0.003, 0.05  # The size of the last step then, as a share of the first.
 _TRIALS = 4  # Draws of the parameters that show how much they add to the variance.
+_UNLIKELY = 1e-3  # The least probability of a zero or a one, so that a sum can still move it.
 _SHOWN = 30  # Entries that show the range of a variable.
 _SAMPLES = 4  # For each variable, that it takes to learn a covariance over times.
 
@@ -120,6 +124,7 @@ class Sampler:
         )
         self.ends = np.array([np.fmin.reduce(self.table), np.fmax.reduce(self.table)])
         self.binary &= self.ends[0] < self.ends[1]
+        self.whole = (self.ends[0] < self.ends[1]) & ~np.any(self.table % 1 > 0, axis=0)
 
         # The samples are the longer side, or the times if too few lines show how those go together.
         self.axis = data.long_axis
@@ -164,8 +169,24 @@ class Sampler:
             drawn = np.where((edge == low) | (edge == high), edge, 2 * edge - drawn)
         # In a column of zeros and ones, the fill is the probability of a one.
         ones = ndtr(-score) < self.mean + self.std * shift
-        table[self.at], std[self.at] = np.where(self.binary[self.at[1]], ones, drawn), self.std
+        binary = self.binary[self.at[1]]
+        chance = self.mean.clip(_UNLIKELY, 1 - _UNLIKELY)
+        table[self.at] = np.where(binary, ones, drawn)
+        std[self.at] = np.where(binary & (self.std > 0), np.sqrt(chance * (1 - chance)), self.std)
         table = self.tested.rules.project(table, std)[0]
+        table = rounded(table, std, self.whole, self.tested.rules, rng)
         if self.mirrored:
             table = np.where(np.isnan(self.table), np.triu(table) + np.triu(table, 1).T, table)
         return table
+
+
+def sampler_of(
+    model: Model, data: Observed, covariates: np.ndarray
+) -> Callable[[np.random.Generator], np.ndarray]:
+    """What draws one table. An angle is the direction of a drawn sine and a drawn cosine."""
+    if not isinstance(model, Circular):
+        return Sampler(model, data, covariates)
+    parts = model.angles.components(data)
+    sines = Sampler(model.model, parts[0], covariates)
+    cosines = Sampler(model.cosines, parts[1], covariates)
+    return lambda rng: model.angles.of_tables(sines(rng), cosines(rng))

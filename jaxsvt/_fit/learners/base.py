@@ -12,8 +12,8 @@ from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tools.budget import BUDGET, PILOT, affordable, windows
 from jaxsvt._fit.tools.layout import Layout
 
-# Told the step, the most steps and the error.
-Report = Callable[[int, int, float], None]
+# Told the error after each step of a fit.
+Report = Callable[[float], None]
 NOTHING = np.zeros(0, int)  # To hold out.
 _EACH_CELL = 1000  # What a pilot spends on a cell apart from the fit: most of it on the leader.
 SIDES = "rows", "columns"
@@ -67,6 +67,11 @@ class Learner(abc.ABC):
     def family(self) -> tuple[type, int]:
         """What it shares with its variants."""
         return type(self), self.axis
+
+    @property
+    def portable(self) -> bool:
+        """Whether it needs only the entries, and so can be moved `on` to a block of the table."""
+        return True
 
     def on(self, task: Task) -> "Learner":
         """The same way to fill another table, which is turned as this one is."""

@@ -75,6 +75,10 @@ def propose(layout: Layout) -> Logs | None:
     if not axis:
         # A few entries show neither a column's range nor its spread.
         (low[:], high[:], top[:]), spread[:] = np.quantile(logs, [0, 0.99, 1]), logs.std()
+    # The largest row may be missing in one column, and show how large it is in the others.
+    varied = spread[cols] > 0
+    furthest = np.max((logs - middle[cols])[varied] / spread[cols][varied], initial=0)
+    top = np.maximum(top, chosen * (middle + furthest * spread)) if axis else top
     return Logs(chosen, shift, np.array([low, top]), high, spread)
 
 
@@ -98,6 +102,10 @@ class Logarithms(Learner):
 
     def cost(self, samples: int, variables: int) -> float:
         return self.inner.cost(samples, variables)
+
+    @property
+    def portable(self) -> bool:
+        return self.inner.portable
 
     def variants(self) -> list[Learner]:
         return [dataclasses.replace(self, inner=inner) for inner in self.inner.variants()]

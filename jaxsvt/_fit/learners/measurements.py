@@ -36,7 +36,7 @@ def _walk(
     for mu in penalties:
         solution = solve(train, mu, max_rank=rank, init=solution)
         errors.append(rms(np.asarray(problem.apply(solution.x) - b, float).ravel()[held]))
-        report(len(errors), len(penalties), errors[-1])
+        report(errors[-1])
         since = len(errors) - 1 - np.argmin(errors)
         if not since:
             best = solution

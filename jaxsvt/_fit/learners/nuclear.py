@@ -49,7 +49,7 @@ class NuclearNorm(Learner):
             at = held if len(held) else slice(None)
             self.errors.append(rms(residual_of(x, data.rows[at], data.cols[at], values[at])))
         error = self.errors[0]
-        self.task.report(1, 1, unit * error)
+        self.task.report(unit * error)
         return from_matrix(x, unit, layout.counts(held), error**2, mu).noting(
             description=f"nuclear norm with mu={self.mu:.3g}",
             converged=bool(solution.converged),

@@ -37,7 +37,7 @@ class Logs(Record):
 
     chosen: np.ndarray
     shift: np.ndarray  # Zero if every amount is positive.
-    span: np.ndarray  # (2, n): the least and the largest logarithm.
+    span: np.ndarray  # (2, n): the least logarithm, and the largest that is to be expected.
     high: np.ndarray  # The logarithm that one entry in a hundred exceeds.
     spread: np.ndarray  # The logarithms' standard deviation.
     lift: float = 0.5  # The mean is `exp(mean + lift std²)`. A half is right for a normal.
@@ -64,11 +64,13 @@ class Logs(Record):
         return self.replace(lift=float(lifts[fair].max(initial=lifts[0])))
 
     def _bounded(
-        self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray
+        self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray, excess: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The logarithm of an amount's mean, and its own `std`, within the column's range."""
+        """The logarithm of an amount's mean, and its own `std`, within the range plus `excess`."""
         sigma, most = np.minimum(std, 1.1 * self.spread[cols]), self.span[1] + _BEYOND * self.spread
-        return np.clip(mean + self.lift * sigma**2, -700, np.minimum(most[cols], 700)), sigma
+        return np.clip(
+            mean + self.lift * sigma**2, -700, np.minimum(most[cols] + excess, 700)
+        ), sigma
 
     def width(self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The `std` of an amount, from the mean and `std` of its logarithm."""
@@ -76,14 +78,16 @@ class Logs(Record):
         width = np.exp(centre) * sigma * np.interp(sigma, sigmas, widths / sigmas) / 1.645
         return np.where(self.chosen[cols], width, std)
 
-    def amount(self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    def amount(
+        self, mean: np.ndarray, std: np.ndarray, cols: np.ndarray, excess: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """The mean of an amount, from the same.
 
         The mean of an amount lies above its median, and the more so the less sure it is. But one
         large fill that is over twice the truth can cost more than all the others gain. So a fill
         among the column's highest is held to twice what the amount is 95% sure to reach.
         """
-        centre, sigma = self._bounded(mean, std, cols)
+        centre, sigma = self._bounded(mean, std, cols, excess)
         safe = np.maximum(self.high[cols], mean - 1.645 * sigma + np.log(2))
         amount = np.maximum(np.exp(np.minimum(centre, safe)) - self.shift[cols], 0)
         return np.where(self.chosen[cols], amount, mean)
@@ -128,7 +132,12 @@ class Logged(Wrapper):
             self.model.fold_in(new),
             law_of(self.model, self.shape, self.noise_share).deviations(new),
         )
-        return self.logs.amount(mean, std, np.arange(self.shape[1]))
+        # A row may be larger than any in the fit, by as much as its own entries are.
+        chosen = self.logs.chosen[new.cols]
+        excess = np.zeros((new.shape[0], 1))
+        beyond = new.values - self.logs.span[1, new.cols]
+        np.maximum.at(excess[:, 0], new.rows[chosen], beyond[chosen])
+        return self.logs.amount(mean, std, np.arange(self.shape[1]), excess)
 
     def dense(self) -> np.ndarray:
         table = np.empty(self.shape)

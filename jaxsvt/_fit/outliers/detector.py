@@ -10,6 +10,7 @@ from jaxsvt._fit.models.rows import law_of
 from jaxsvt._fit.tables.labels import describe_entry
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
+from jaxsvt._fit.tables.table import Table
 from jaxsvt._fit.tools.robust import FAR, excess
 
 _LEAST = 8.0  # Deviations of a `RowLaw`, which is rougher than the fit.
@@ -50,7 +51,7 @@ class Detector(Record):
         model: The fit, on the scale of `logs` if there are any.
         shape: Its shape.
         limits: The residual and marginal scores that its clean entries stayed below.
-        sentinels: `(2, k)`: columns, and the value that stood for a gap in each.
+        sentinels: `(2, k)`: columns, and a value that recurred as an error in each.
         ceilings: For each column, the value up to which a positive entry is no error.
     """
 
@@ -112,27 +113,37 @@ def _stand_out(new: Observed, chosen: np.ndarray, far: np.ndarray) -> np.ndarray
     return chosen & (kinds <= np.maximum(counts / 2, 1))[new.rows]
 
 
-def outlier_concerns(outliers: Observed, labels: tuple[Any, Any], where: str) -> list[str]:
-    """Sentences on gross errors, which come worst first."""
-    count = len(outliers.values)
+def _named(entries: Observed, labels: tuple[Any, Any]) -> str:
+    first = entries.subset(slice(_NAMED))
+    triplets = zip(first.rows, first.cols, first.values, strict=True)
+    named = ", ".join(f"{value:g} at {describe_entry(labels, i, j)}" for i, j, value in triplets)
+    return named + " and more" * (len(entries.values) > _NAMED)
+
+
+def outlier_concerns(table: Table, outliers: np.ndarray, advice: str = "") -> list[str]:
+    """Sentences on the table's codes, and on these gross errors, which come worst first."""
+    found = []
+    if coded := table.coded:
+        for value in np.unique(coded.values)[:_NAMED]:
+            own = coded.subset(coded.values == value)
+            found.append(
+                f"The value {value:g} is filled in {len(own.values):,} of the cells, since it "
+                f'looks like a code for "missing": {_named(own, table.shown)}.'
+            )
+    gross = table.observed.subset(outliers)
+    count = len(gross.values)
     if not count:
-        return []
-    first = zip(
-        outliers.rows[:_NAMED], outliers.cols[:_NAMED], outliers.values[:_NAMED], strict=True
-    )
-    named = ", ".join(f"{value:g} at {describe_entry(labels, i, j)}" for i, j, value in first)
+        return found
     subject = (
         "1 entry looks like a gross error"
         if count == 1
         else f"{count:,} entries look like gross errors"
     )
-    found = [
-        f"{subject} and had no say in the fill: {named}{' and more' * (count > _NAMED)}.{where}"
-    ]
-    values, times = np.unique(outliers.values, return_counts=True)
+    found.append(f"{subject} and had no say in the fill: {_named(gross, table.shown)}.{advice}")
+    values, times = np.unique(gross.values, return_counts=True)
     if times.max() >= max(3, count / 20) and values[times.argmax()]:
         found.append(
             f"The value {values[times.argmax()]:g} is {times.max():,} of them, like a code for "
-            '"missing". If it is one, replace it with NaN to have it filled.'
+            '"missing". If it is one, name it in `missing_values` to have it filled.'
         )
     return found

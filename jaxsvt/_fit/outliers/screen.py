@@ -1,8 +1,8 @@
 """Decide which entries get no say in the fill.
 
-Sentinels go at once. A robust fit proposes other suspects, but it knows nothing of seasons, runs or
-groups. So a suspect is discounted only if no candidate can learn to predict it from the other
-suspects, and the model that is chosen without them cannot explain it either.
+A robust fit proposes suspects, but it knows nothing of seasons, runs or groups. So a suspect is
+discounted only if no candidate can learn to predict it from the other suspects, and the model that
+is chosen without them cannot explain it either.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,7 @@ from jaxsvt._fit.selection.scatter import with_twins
 from jaxsvt._fit.selection.validation import first_round
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tools.layout import Layout
+from jaxsvt._fit.tools.robust import quantiles, units_axis
 
 _FOLDS, _TESTED = 3, 30  # Of the suspects, which are held out until this many have been.
 _CONFIRMED = 4.0  # Deviations of the chosen model.
@@ -29,6 +30,8 @@ _VERY_FAR = 20  # Times the range of the sound entries.
 _FEW = 0.002  # The share of suspects that could be no more than the end of a tail.
 _ALIKE = 3  # A suspect is of a kind if it is at most this many times as far out as the others.
 _SHOWN = 8  # Entries that show the range of a variable.
+_MODE = 0.08  # The fraction of a variable from which suspects on one side are a mode of it.
+_CHANCE = 0.2  # Samples that may be expected to hold as many suspects by accident.
 _REFIT = 0.1  # The share of the suspects that must be cleared to be worth a second fit.
 
 
@@ -43,30 +46,71 @@ class Outcome(NamedTuple):
     detector: Detector | None = None
 
 
-def _recurring(data: Observed, suspects: np.ndarray) -> np.ndarray:
-    """Every entry whose value, in its column, is a suspect thrice and more often than not."""
-    index = np.flatnonzero(np.isin(data.values, data.values[suspects]))
-    pairs = data.cols[index] + 1j * data.values[index].astype(float)
-    kinds, found = np.unique(pairs, return_inverse=True)[1], np.zeros_like(suspects)
-    times, total = np.bincount(kinds, suspects[index]), np.bincount(kinds)
-    found[index] = ((times >= 3) & (2 * times > total))[kinds]
-    return found
+def _recurring(gross: Observed) -> np.ndarray:
+    """The columns and values, `(2, k)`, that come several times among these errors."""
+    pairs, counts = np.unique([gross.cols, gross.values], axis=1, return_counts=True)
+    return pairs[:, counts >= _FOLDS]
 
 
-def _beyond_doubt(data: Observed, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Suspects outside their column's sound range: those that recur, and those very far out."""
-    low, high = np.full((2, data.shape[1]), [[np.inf], [-np.inf]])
+def _very_far(data: Observed, suspects: np.ndarray) -> np.ndarray:
+    """The suspects that lie so far outside the range of all other entries that none is tested."""
     quarters = data.values.astype(float) / 4
-    np.minimum.at(low, data.cols[~suspects], quarters[~suspects])
-    np.maximum.at(high, data.cols[~suspects], quarters[~suspects])
-    outside = (quarters < low[data.cols]) | (quarters > high[data.cols])
-    distance = np.maximum(low.min() - quarters, quarters - high.max())
-    very_far = suspects & (distance / _VERY_FAR > high.max() - low.min())
+    low = quarters[~suspects].min()
+    high = quarters[~suspects].max()
+    found = suspects & (np.maximum(low - quarters, quarters - high) / _VERY_FAR > high - low)
     # A line that is far out as a whole may be a total.
     for axis in 0, 1:
         line = data.lines(axis)
-        very_far &= (np.bincount(line, suspects) < np.maximum(np.bincount(line) / 2, _FOLDS))[line]
-    return _recurring(data, suspects) & outside, very_far
+        found &= (np.bincount(line, suspects) < np.maximum(np.bincount(line) / 2, _FOLDS))[line]
+    return found
+
+
+def _second_modes(data: Observed, suspects: np.ndarray) -> np.ndarray:
+    """The suspects on one side of a variable, if they are too many of its entries to be accidents.
+
+    Its missing values are then as likely to be of their kind, so the fill must allow for them.
+    """
+    axis = units_axis(data)
+    line = data.lines(axis)
+    lines = data.shape[axis]
+    side = 2 * line.astype(np.intp) + (
+        data.values > quantiles(line, data.values, lines, 0.5)[0][line]
+    )
+    counts = np.bincount(side, suspects, 2 * lines)
+    entries = np.repeat(data.counts(axis), 2)
+    fractions = counts / np.maximum(entries, 1)
+    # Errors that are scattered over the whole table make no mode, however many they are.
+    usual = np.quantile(
+        fractions.reshape(-1, 2).max(axis=1)[entries[::2] > 0], 0.25, method="lower"
+    )
+    least = max(_MODE, _ALIKE * usual * (lines > 1))
+    return suspects & ((fractions >= least) & (counts >= _SHOWN))[side]
+
+
+def _large_samples(data: Observed, suspects: np.ndarray) -> np.ndarray:
+    """The suspects of a sample that is large throughout, as a capital is among towns.
+
+    They are too many to meet in one sample by chance, and are like multiples of their medians.
+    """
+    from scipy.special import pdtrc  # JAX requires SciPy, but it is slow to import.
+
+    axis = units_axis(data)
+    variable = data.lines(axis)
+    samples = data.shape[1 - axis]
+    median = quantiles(variable, data.values, data.shape[axis], 0.5)[0][variable]
+    index = np.flatnonzero(suspects & (data.values > median) & (median > 0))
+    found = np.zeros_like(suspects)
+    if not len(index):
+        return found
+    sample = data.lines(1 - axis)[index]
+    logs = np.log(data.values[index]) - np.log(median[index])
+    alike = np.abs(logs - quantiles(sample, logs, samples, 0.5)[0][sample]) < np.log(_ALIKE)
+    counts = np.bincount(sample, alike, samples)
+    # The rate of accidents is that in the samples with a single suspect.
+    single = np.sum(np.bincount(data.lines(1 - axis), suspects) == 1)
+    expected = samples * pdtrc(np.maximum(counts - 1, 0), (single + 1) / samples)
+    found[index] = alike & (counts[sample] > 1) & (expected[sample] < _CHANCE)
+    return found
 
 
 def _unjudged(sound: Layout, layout: Layout) -> np.ndarray:
@@ -130,11 +174,10 @@ def _scores(fit: Outcome, data: Observed) -> np.ndarray:
 def screened(
     task: Task,
     fit_to: Callable[[Layout], Outcome],
-    sentinels: np.ndarray,
     exempt: np.ndarray,
     diagonal: np.ndarray,
 ) -> Outcome:
-    """The fit to a table without its `sentinels` and gross errors.
+    """The fit to a table without its gross errors.
 
     The `exempt` entries are none. Nor are those of the `diagonal`, if many of them stand out.
     """
@@ -143,20 +186,15 @@ def screened(
     def paired(chosen: np.ndarray) -> np.ndarray:
         return chosen if layout.twins is None else chosen | chosen[layout.twins]
 
-    sentinels = paired(sentinels)
-    rest, suspects = layout.without(sentinels), np.zeros_like(sentinels)
-    logs = propose(rest)
-    suspects[~sentinels], limits = find_suspects(
-        rest, logs.forward(rest.data) if logs else rest.data
-    )
+    logs = propose(layout)
+    suspects, limits = find_suspects(layout, logs.forward(data) if logs else data)
     exempt = exempt | diagonal & (suspects[diagonal].sum() >= max(4, diagonal.sum() / 4))
-    suspects, certain = paired(suspects & ~exempt), sentinels
+    suspects = paired(suspects & ~exempt)
+    certain = np.zeros_like(suspects)
     if suspects.any():
-        suspects &= ~paired(_unjudged(layout.without(suspects | sentinels), layout))
-    if suspects.any():
-        recurring, very_far = _beyond_doubt(data, suspects | sentinels)
-        sentinels = sentinels | paired(recurring)
-        certain = sentinels | paired(very_far)
+        suspects &= ~paired(_unjudged(layout.without(suspects), layout))
+        suspects &= ~paired(_second_modes(data, suspects) | _large_samples(data, suspects))
+        certain = paired(_very_far(data, suspects))
         suspects &= ~certain
     fit = fit_to(layout.without(certain | suspects))
 
@@ -179,7 +217,7 @@ def screened(
     if len(outliers):
         outliers = outliers[np.argsort(-_scores(fit, data.subset(outliers)), kind="stable")]
     model, _, logs = _on_scale(fit, data.subset(slice(0)))
-    known = np.unique([data.cols[sentinels], data.values[sentinels]], axis=1)
+    known = _recurring(data.subset(outliers))
     highest = ceilings(data, ~(certain | suspects))
     return fit._replace(
         outliers=outliers, detector=Detector(model, data.shape, logs, limits, known, highest)

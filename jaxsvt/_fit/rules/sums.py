@@ -1,6 +1,7 @@
 """Exact linear relations, such as parts and their total. All is written for those among columns."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -42,6 +43,15 @@ class Sums(Record):
             std[part] *= np.where(left < _ROUNDED**2, np.sqrt(np.maximum(left, 1e-16)), 1)
 
 
+def sparsest(relations: np.ndarray) -> np.ndarray:
+    """The same span in reduced row echelon form, which separates sums that share no column."""
+    from scipy.linalg import qr  # JAX requires SciPy, but it is slow to import.
+
+    pivots = qr(relations, mode="r", pivoting=True)[1][: len(relations)]
+    found = np.linalg.solve(relations[:, pivots], relations)
+    return found * (np.abs(found) > 10 * _EXACT)
+
+
 def _sizes(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     """How far these rows lie from the middle of a table. That is how much each can show.
 
@@ -69,6 +79,28 @@ def _null_space(table: np.ndarray) -> Iterator[np.ndarray]:
         found = np.zeros(table.shape[1])
         found[columns] = axis * (np.abs(axis) > 10 * _EXACT)
         yield found
+
+
+def _dummies(table: np.ndarray) -> Iterator[np.ndarray]:
+    """Masks of columns of zeros and ones, no two of which have a one in the same row."""
+    ones = table == 1
+    left = (ones | (table == 0) | np.isnan(table)).all(axis=0)
+    if left.sum() < 2:
+        return
+    index = np.flatnonzero(left)
+    index = index[np.argsort(-ones[:, index].sum(axis=0), kind="stable")][:_MOST_COLUMNS]
+    marks = ones[:, index].astype(np.float32)
+    exclusive = marks.T @ marks == 0
+    seen = np.zeros(len(index), bool)
+    for first in range(len(index)):
+        if seen[first]:
+            continue
+        # A rare level of another category may be exclusive by chance, so common ones go first.
+        group = [first]
+        while (fitting := exclusive[group].all(axis=0)).any():
+            group.append(int(fitting.argmax()))
+        seen[group] = True
+        yield np.isin(np.arange(table.shape[1]), index[group])
 
 
 def _guesses(filled: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> Iterator[np.ndarray]:
@@ -111,6 +143,12 @@ def _checked(
         # Rows of any low-rank table nearly obey some relation, so only very near ones count.
         chances = chances[chances < _EXACT**0.5][used.sum() - 1 :]
     chance = chances[int(free) :].prod()
+    if step:
+        # Whole numbers have few distinct rows, as dummies do. Each row is then evidence, as far as
+        # independent columns would break the relation.
+        shuffled = np.random.default_rng(0).permuted(rows[:_ROWS], axis=0) @ a[used]
+        obeying = np.mean(np.abs(shuffled - total) < step / 2)
+        chance = min(chance, max(obeying, 0.5) ** len(shuffled))
     return (total, max(10 * slack, 1e-10 * spread)) if chance < _CHANCE else None
 
 
@@ -136,7 +174,8 @@ def find_sums(
     integers = ~np.any(np.mod(table[rows][:, live], 1) > 0, axis=0)
     exact = _null_space(whole[rows]) if len(live) <= _MOST_COLUMNS else iter(())
     found: list[tuple[np.ndarray, float, float]] = []
-    for guessed, tries in enumerate([exact, _guesses(some, middle, size)]):
+    dummies = (size * group for group in _dummies(table[rows][:, live]))
+    for guessed, tries in enumerate([exact, chain(dummies, _guesses(some, middle, size))]):
         for a in tries:
             others = np.array([a, *(b for b, _, _ in found)])
             if np.linalg.matrix_rank(others / np.linalg.norm(others, axis=1)[:, None], 1e-4) == len(

@@ -1,5 +1,6 @@
 """The candidates that are kept, as one model for the whole table and one for each fold."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tools.layout import Layout
 
 _OPEN = 0.1  # The share of held-out entries that it takes to show the error of open ones.
+_ASKED = 1000  # Missing entries at which the models of the folds are compared with the last one.
+_COMPARED = 3  # Folds for that.
+_SURER = 1.25  # Beyond this ratio the entries of a fold were needed, and the gain is real.
 
 Finish = Callable[[Model, Observed], Model]
 
@@ -62,6 +66,23 @@ class Choice(NamedTuple):
             if self.held.unfixed(*found).mean() >= _OPEN:
                 break
         return found
+
+    def std_ratio(self, model: Model, data: Observed) -> float:
+        """The `std` of the folds' models at the missing entries, over that of the last `model`.
+
+        Only theirs was tested. With more entries and sweeps, a model grows surer faster than it
+        grows better, so its intervals are kept as wide as theirs.
+        """
+        if self.holdout.gaps is None:
+            return 1.0
+        rows, cols = (index[:: 1 + len(index) // _ASKED] for index in self.holdout.gaps)
+        last = model.std(rows, cols)
+        if not (uncertain := last > 0).any():
+            return 1.0
+        folds = itertools.islice(self.by_fold(data), _COMPARED)
+        ratios = [each.std(rows, cols)[uncertain] / last[uncertain] for each, _ in folds]
+        # The median passes over the entries whose own neighbours a fold has hidden.
+        return float(np.clip(np.median(ratios), 1, _SURER))
 
     def on(self, layout: Layout, holdout: Holdout) -> "Choice":
         """The same blend, tested on other folds."""

@@ -16,6 +16,7 @@ _SAME, _OTHER = 0.3, 1.5
 # The distance that it is worth to have every fold, not just one.
 _FEWER = 0.5
 _HINT = 0.25  # What the depth of a gap counts for along an axis with no order.
+_OUTAGES = 0.02  # The fraction of the gaps at empty times from which folds must have such too.
 _SOME = 10_000  # Gaps that stand for all.
 _FEWEST = 30  # Entries in all the folds of a pattern. Fewer would pass any comparison.
 # Patterns get this many folds up to this many entries, and fewer as the root of that grows.
@@ -86,6 +87,12 @@ class _Gaps(NamedTuple):
             profiles.append(Profile.of(left, fold, self.partners))
         return self.profile.excess(Profile.pooled(profiles))
 
+    def emptied(self, folds: list[np.ndarray]) -> float:
+        """The fraction of these flat positions whose fold leaves nothing known in their column."""
+        counts = self.known.sum(axis=0)
+        hidden = [np.bincount(fold % len(counts), minlength=len(counts)) for fold in folds]
+        return sum(own[own == counts].sum() for own in hidden) / sum(map(len, folds))
+
     def closest(
         self, scattered: list[np.ndarray], count: int, ordered: np.ndarray
     ) -> tuple[list[np.ndarray], bool]:
@@ -108,7 +115,10 @@ class _Gaps(NamedTuple):
         ]
         # In a block of gaps, which lines are companions is luck.
         unlike = [np.linalg.norm(misfit[:, :-1]) >= _OTHER for misfit in misfits]
-        best = np.lexsort((costs, unlike))[0]
+        # Where every series is missing at once, the error is many times that elsewhere.
+        wanted = np.mean(self.known.sum(axis=0)[cells % shape[1]] == 0)
+        easy = [wanted > _OUTAGES and self.emptied(folds) < wanted / 4 for folds in options]
+        best = np.lexsort((costs, easy, unlike))[0]
         return options[best], not unlike[best]
 
 

@@ -54,6 +54,8 @@ def _improves(ours: np.ndarray, theirs: np.ndarray, groups: np.ndarray, cost: fl
 
 def passes_pilot(learner: Learner, leader: Learner, whole: Holdout) -> bool:
     """Whether it is cheap, or improves on the `leader` when both have one block."""
+    if not learner.portable:
+        return True
     cost, size = learner.cost(*learner.size), learner.block()
     cheap = _SAVING * PILOT * (_RUNS if whole.depths and not whole.shallow else 1)
     if cost <= cheap or learner.data.cells <= _SAVING * size[0] * size[1]:
@@ -74,6 +76,7 @@ def passes_pilot(learner: Learner, leader: Learner, whole: Holdout) -> bool:
         return values - each.on(task).fit(holdout.folds[0]).mean(rows, cols)
 
     # The means cost nothing, and often spare the leader's fit.
-    ours, rivals = errors(learner), (Means(task, 0), Means(task, 1), leader)
+    ours = errors(learner)
+    rivals = [each for each in (Means(task, 0), Means(task, 1), leader) if each.portable]
     pairs = (held.comparable([ours, errors(rival)]) for rival in rivals)
     return all(_improves(pair[0], pair[1], held.groups, cost) for pair in pairs)

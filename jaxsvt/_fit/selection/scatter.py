@@ -7,6 +7,7 @@ from jaxsvt._fit.tools.layout import Layout
 
 # With fewer entries than this, none can be spared and a few would tell nothing.
 FEWEST = 12
+_FEWEST_ORDERED = 3  # Neighbours in time predict one another, however few they are.
 # Scattered entries that give an error estimate good to a few percent; those that show the error of
 # one variable; and the most that are worth their fits.
 _ENOUGH, _EACH, _AMPLE = 1500, 40, 4000
@@ -37,12 +38,24 @@ def scatter(data: Observed, wanted: int = _ENOUGH) -> list[np.ndarray]:
     return np.split(chosen, number)
 
 
+def _leave_one_out(layout: Layout) -> list[np.ndarray]:
+    """Each entry of a short series. Its ends test a forecast, so count only if one is needed."""
+    axis = 0 if layout.orders[0] else 1
+    place = layout.data.lines(axis)
+    inner = (place > 0) & (place < layout.data.shape[axis] - 1)
+    complete_ends = np.sum(~inner) == 2 * layout.data.shape[1 - axis]
+    index = np.flatnonzero(inner) if complete_ends and inner.any() else np.arange(len(place))
+    return list(index[:, None])
+
+
 def scattered_folds(layout: Layout) -> list[np.ndarray]:
     """Those of `scatter`, from the variables that have gaps. A pair of mirror images is one entry.
 
     A complete variable, such as a date, is never filled, and its errors would only mislead.
     """
     data, axis = layout.data, layout.variables
+    if _FEWEST_ORDERED <= len(data.values) < FEWEST and any(layout.orders):
+        return with_twins(layout, _leave_one_out(layout))
     gapped = data.counts(axis) < data.shape[1 - axis]
     wanted = int(np.clip(_EACH * gapped.sum(), _ENOUGH, _AMPLE))
     usable = gapped[data.lines(axis)] if layout.twins is None else data.rows < data.cols

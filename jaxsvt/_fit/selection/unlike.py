@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsvt._fit.learners.base import Task
+from jaxsvt._fit.learners.plain import Means
 from jaxsvt._fit.models.base import Model
 from jaxsvt._fit.selection.blend import Blend
 from jaxsvt._fit.selection.calibration import Calibrated, calibrate
@@ -25,12 +26,14 @@ from jaxsvt._fit.tools.units import by_line, rms
 _MANY = 0.05  # The share of the gaps from which one line matters.
 _UNDERTESTED = 3  # Its share of the held-out entries is at least this many times smaller.
 _FEWEST = 3  # Known entries. With fewer, none can be spared.
+_REFUTING = 8  # Tested entries. On fewer, a good blend too may seem to explain nothing.
 _FOLDS = 4  # Each hides a quarter of a line, which leaves enough to place it.
 _AFFORDABLE = BUDGET / 8  # For the folds after the first, and for each candidate.
 # A line is unlike the others if its errors, each over its `std`, are this many times as large as
 # theirs, plus so much over the root of their count.
 _LARGER, _CHANCE = 1.5, 2.0
 _BETTER = 0.9  # The error of a line's mean, or of its own blend, over that of the table's blend.
+_EXPLAINED = 0.8  # The error of the blend over that of the mean, below which it explains a line.
 _CONSTANT = 1e-9  # A smaller spread, in the line's unit, is rounding.
 
 
@@ -121,8 +124,13 @@ def _margin(check: Choice) -> float:
     return max(float(ratio), 1) ** 0.5
 
 
-def _failing(data: Observed, choice: Choice, check: Choice, axis: int) -> np.ndarray:
-    """The lines on which the `check` errs by more than it expects, or than their mean does."""
+def _failing(
+    data: Observed, choice: Choice, check: Choice, axis: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lines on which the `check` errs by more than it expects, or than their mean does.
+
+    Also those among them of which it explains next to nothing, though it explains much of others.
+    """
     line, margin = check.held.entries.lines(axis), _margin(check)
     counts = np.maximum(np.bincount(line, minlength=data.shape[axis]), 1)
 
@@ -130,7 +138,8 @@ def _failing(data: Observed, choice: Choice, check: Choice, axis: int) -> np.nda
         return np.sqrt(np.bincount(line, np.square(values.clip(-1e50, 1e50)), len(counts)) / counts)
 
     errors, std = check.tested(data)
-    usual = np.quantile(_scores(*choice.tested(data)), 0.9) / 1.645
+    elsewhere = choice.tested(data)
+    usual = np.quantile(_scores(*elsewhere), 0.9) / 1.645
     limit = margin * usual * (_LARGER + _CHANCE / np.sqrt(counts))
     # An entry is further from the mean of the others than from that of all.
     units, known = by_line(data, axis), np.maximum(data.counts(axis), 2)
@@ -138,7 +147,11 @@ def _failing(data: Observed, choice: Choice, check: Choice, axis: int) -> np.nda
     spread, misfit = (sizes(a / units.scale[line]) for a in (deviations, errors))
     # Whether equal entries make a constant line is for the rules to say.
     varies = spread > _CONSTANT
-    return varies & ((sizes(_scores(errors, std)) > limit) | (spread < _BETTER * misfit))
+    promised = rms(elsewhere[0] / units.scale[choice.held.entries.lines(axis)])
+    unexplained = misfit > margin * max(_EXPLAINED, _LARGER * promised) * spread
+    unexplained &= varies & (counts >= _REFUTING)
+    failing = varies & ((sizes(_scores(errors, std)) > limit) | (spread < _BETTER * misfit))
+    return failing | unexplained, unexplained
 
 
 def _only(check: Choice, layout: Layout, axis: int, lines: np.ndarray) -> Choice:
@@ -164,14 +177,20 @@ def unlike_lines(task: Task, candidates: list[Candidate], choice: Choice) -> Unl
     own = _own_entries(layout, choice.holdout, axis, lines)
     cost = sum(member.learner.cost(*member.learner.size) for member in choice.members)
     check = choice.on(layout, own._replace(folds=own.folds[: 1 + int(_AFFORDABLE / (cost + 1))]))
-    if not (lines := _failing(data, choice, check, axis)).any():
+    lines, unexplained = _failing(data, choice, check, axis)
+    if not lines.any():
         return None
 
     check = _only(check, layout, axis, lines)
     cheap = [c.learner for c in candidates if c.learner.cost(*c.learner.size) <= _AFFORDABLE]
+    # A model with more components than the line has entries can match its mean by luck. So one
+    # that does no better than that is not tried again, and its rival has nothing to prove.
+    if refuted := axis == layout.variables and unexplained[lines].all():
+        families = {member.learner.family for member in choice.members}
+        cheap = [each for each in cheap if each.family not in families or isinstance(each, Means)]
     if tried := first_round(task, check.holdout, cheap):
         better = choose(task, check.holdout, other_rounds(task, check.holdout, tried), mix=True)
         margin = _margin(check) * (1 + len(better.held.depths) ** -0.5)  # A few may agree by luck.
-        if margin * rms(better.tested(data)[0]) < _BETTER * rms(check.tested(data)[0]):
+        if refuted or margin * rms(better.tested(data)[0]) < _BETTER * rms(check.tested(data)[0]):
             return Unlike(axis, lines, better, True)
     return Unlike(axis, lines, check, False)

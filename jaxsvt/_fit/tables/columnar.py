@@ -128,13 +128,16 @@ def to_columns(
     blank: Any, columns: dict[str, np.ndarray | np.dtype], wrapped: bool, filled: np.ndarray
 ) -> Any:
     """Each column has its floating type, or its values if those are whole and have no gap."""
+
+    def typed(kind: np.ndarray | np.dtype, values: np.ndarray) -> np.ndarray:
+        if isinstance(kind, np.dtype):
+            return narrow(values, kind)
+        # It may still have held a code for missing.
+        return kind if np.array_equal(kind, values) else values
+
     frame = nw.from_native(blank, eager_only=True)
     frame = frame.with_columns(
-        nw.new_series(
-            label,
-            narrow(values, kind) if isinstance(kind, np.dtype) else kind,
-            backend=frame.implementation,
-        )
+        nw.new_series(label, typed(kind, values), backend=frame.implementation)
         for (label, kind), values in zip(columns.items(), filled.T, strict=True)
     )
     return frame if wrapped else frame.to_native()

@@ -119,9 +119,13 @@ def _identifies(label: Any, values: list[Any], count: int) -> bool:
         return True
     if not _FEW < count == len(values):
         return False
-    if digits:
-        return may_identify(label) or any(v[0] == "0" and v[1:] for v in values)
-    return may_identify(label) and all(is_number(v) and v % 1 == 0 for v in values)
+    return _is_key(label, values) or digits and any(v[0] == "0" and v[1:] for v in values)
+
+
+def _is_key(label: Any, values: list[Any]) -> bool:
+    """Whole numbers under a name such as `patient_id`. They label rows, and measure nothing."""
+    whole = (v.isdigit() if isinstance(v, str) else is_number(v) and v % 1 == 0 for v in values)
+    return may_identify(label) and all(whole)
 
 
 def _open_band(cells: Cells) -> str | None:
@@ -157,6 +161,10 @@ def guess(label: Any, cells: Cells, where: str) -> tuple[Column, list[str]]:
     if not cells.declared:
         if _identifies(label, values, int(count)):
             return left("skipped", "identifiers")
+        if 1 < len(values) < count and _is_key(label, values):
+            if len(values) > min(max(count / 2, _FEW), MOST_LEVELS):
+                return left("skipped", "identifiers")
+            return category(cells, where, "a category"), [*_doubts(given.values, where)][:1]
         if all(map(is_number, cells.values)):
             return NUMBERS, []
         if found := dates.readings(values) if values else []:
@@ -164,10 +172,11 @@ def guess(label: Any, cells: Cells, where: str) -> tuple[Column, list[str]]:
             return left("dates", "dates") if len(found) == 1 else doubted
         if not all(isinstance(value, str) or is_number(value) for value in values):
             return left("skipped", "neither numbers nor text")
-        if look_like_numbers(values) and (band := _open_band(sure)):
+        numeric = look_like_numbers(values) and not may_identify(label)
+        if numeric and (band := _open_band(sure)):
             remark = f"{where} is taken for a category, since it holds {band!r} beside its numbers."
             return category(cells, where, "a category"), [remark]
-        if look_like_numbers(values):
+        if numeric:
             return Column(decimal=read_numbers(values, where)[1], guess="numbers"), []
         if len(values) > max(count / 2, _FEW) or len(values) == count == len(given.values) > 1:
             return left("skipped", "names")

@@ -1,5 +1,6 @@
 """Recognise a container, and pass it to its reader."""
 
+import copy
 import importlib.util
 import sys
 from collections.abc import Callable
@@ -20,6 +21,8 @@ from jaxsvt._fit.tables.arrays import (
 )
 from jaxsvt._fit.tables.checks import check_eager, check_finite
 from jaxsvt._fit.tables.cube import refolded
+from jaxsvt._fit.tables.declared import Declared, is_declared, read_declared
+from jaxsvt._fit.tables.labels import match
 from jaxsvt._fit.tables.mixed import Frame, Wishes, read_mixed
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.table import Table
@@ -44,7 +47,16 @@ def read(data: Any, name: str, like: Table | None = None, wishes: Wishes = _NO_W
             f"`{name}` must be 2-D, but it has one axis. Pass it as a table of one row."
         )
     data, back = _as_column(data)
+    if hasattr(data, "iloc") and data.attrs:
+        back = partial(_with_attrs, copy.deepcopy(data.attrs), back)
     table = _open(data, name, like, by_column, wishes.strict)
+    declared = _declared(table, name, like, wishes)
+    if declared and is_linear(data):
+        raise ValueError(f"`missing_values` needs entries, but `{name}` is a `linear` problem.")
+    if declared and isinstance(table, Table):
+        table = table.replace(
+            observed=table.observed.subset(~is_declared(table.observed, declared))
+        )
     if isinstance(table, Table) and by_column:
         if table.cube or table.observed.weights is not None or is_linear(data):
             raise ValueError(
@@ -55,9 +67,23 @@ def read(data: Any, name: str, like: Table | None = None, wishes: Wishes = _NO_W
         check_finite(table, name)
         table = ArrayFrame.of(table)
     if isinstance(table, Frame):
-        table = read_mixed(table, name, like, wishes)
+        table = read_mixed(table, name, like, wishes, declared)
     check_finite(table, name)
-    return _with_timelines(table.replace(back=back), name)
+    return _with_timelines(table.replace(back=back, declared=declared or None), name)
+
+
+def _declared(table: Table | Frame, name: str, like: Table | None, wishes: Wishes) -> Declared:
+    """The missing values by the columns of this table. New rows have those of the fit."""
+    width = table.width if isinstance(table, Table) else table.shape[1]
+    if like is None:
+        found = read_declared(wishes.missing_values, table.labels[1], width)
+        if found and None not in found and getattr(table, "cube", None):
+            raise ValueError(f"`missing_values` names columns, but `{name}` has over two axes.")
+        return found
+    if not like.declared or None in like.declared:
+        return like.declared or {}
+    places = match(table.labels[1], width, like.all_labels, like.width, name, wishes.strict)
+    return {j: like.declared[k] for j, k in enumerate(places.tolist()) if k in like.declared}
 
 
 def is_linear(data: Any) -> bool:
@@ -112,6 +138,12 @@ def _as_column(data: Any) -> tuple[Any, Callable[[Any], Any] | None]:
     if hasattr(type(data), "to_frame") and _is_one_line(data):
         return data.to_frame(), partial(_only_column, data.name)
     return data, None
+
+
+def _with_attrs(attrs: dict, back: Callable[[Any], Any] | None, frame: Any) -> Any:
+    frame = back(frame) if back else frame
+    frame.attrs = copy.deepcopy(attrs)
+    return frame
 
 
 def _only_column(name: Any, frame: Any) -> Any:

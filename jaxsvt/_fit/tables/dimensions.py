@@ -11,6 +11,11 @@ from jaxsvt._fit.tables.arrays import as_array, read_array
 from jaxsvt._fit.tables.cube import Cube
 from jaxsvt._fit.tables.table import Table
 
+# How netCDF and Zarr squeeze values into a short type. It was chosen for the known values, and a
+# fill outside their range would overflow it.
+_PACKING = {"dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
+_PACKING |= {"least_significant_digit", "significant_digits", "filters", "serializer"}
+
 
 def read_data_array(array: xr.DataArray | xr.Dataset, name: str, like: Table | None) -> Table:
     """NaN is the gap. Dimensions are put in the order of those in `like`, and back afterwards."""
@@ -45,5 +50,5 @@ def to_data_array(
     parts: dict[str, Any], encoding: dict, turned: bool, filled: np.ndarray
 ) -> xr.DataArray:
     array = xr.DataArray(filled.T if turned else filled, **parts)
-    array.encoding = encoding
+    array.encoding = {key: value for key, value in encoding.items() if key not in _PACKING}
     return array

@@ -168,6 +168,8 @@ def to_frame(
     filled: np.ndarray,
 ) -> pd.DataFrame:
     """Integer and boolean columns with no gap, `kept`, return as they came."""
+    # Such a column may still have held a code for missing.
+    kept = kept.loc[:, (_to_float(kept) == filled[:, kept.columns.tolist()]).all(axis=0)]
     parts = [kept.reset_index(drop=True)]
     for kind, group in groups.items():
         positions = [position for position in group if position not in kept.columns]

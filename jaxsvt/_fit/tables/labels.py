@@ -74,7 +74,7 @@ def sorted_places(timeline: Timeline | None) -> tuple[np.ndarray, bool] | None:
     """
     if timeline is None or (np.diff(order := timeline.order()) > 0).all():
         return None
-    return np.argsort(order), timeline.dated and timeline.distinct
+    return np.argsort(order), timeline.dated and timeline.nearly_distinct
 
 
 def _by_position(keys: Any, size: int, name: str, strict: bool) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsvt._fit.tables.columns import Column
 from jaxsvt._fit.tables.cube import Cube
+from jaxsvt._fit.tables.declared import Declared
 from jaxsvt._fit.tables.labels import describe
 from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tables.record import Record
@@ -58,6 +59,8 @@ class Table(Record):
         timelines: When each row, and each column, was recorded.
         back: Turns the filled frame into the Series that it was made from.
         cube: The array of three or more axes that this is an unfolding of.
+        declared: The values that the caller declared to be missing, in new rows too.
+        coded: The entries that were recognised as codes for missing. `observed` lacks them.
     """
 
     observed: Observed
@@ -70,6 +73,8 @@ class Table(Record):
     timelines: tuple[Timeline | None, Timeline | None] = (None, None)
     back: Callable[[Any], Any] | None = None
     cube: Cube | None = None
+    declared: Declared | None = None
+    coded: Observed | None = None
 
     @property
     def shown(self) -> tuple[Any, Any]:
@@ -97,6 +102,19 @@ class Table(Record):
             label = describe(self.all_labels, position)
             raise ValueError(f"Column {label} is not modelled as numbers.{advice}")
         return np.searchsorted(numbers, cols)
+
+    def without_codes(self, index: np.ndarray) -> "Table":
+        """With these entries missing, and kept as `coded`."""
+        if not len(index):
+            return self
+        return self.replace(
+            observed=self.observed.without(index), coded=self.observed.subset(index)
+        )
+
+    def suspects(self, outliers: np.ndarray) -> Observed:
+        """The codes, and then these entries."""
+        gross = self.observed.subset(outliers)
+        return self.coded.joined(gross) if self.coded else gross
 
     def informs(self, axis: int) -> bool:
         """Whether more is known of a row (`axis` 0) or a column than its numbers."""

@@ -9,6 +9,7 @@ from jaxsvt._fit.tables.dates import doubt, readings
 from jaxsvt._fit.tables.record import Record
 
 _TIME = re.compile(r"(?i)(year|yr|time|date|day|week|month|quarter|period|wave|visit|t)s?")
+_REPEATED = 0.05  # The fraction of the lines that may repeat the unit and time of another.
 _YEARS = 1800, 2200
 _EVEN = 1.15  # Steps that differ by less than this factor are even, as months are.
 
@@ -40,14 +41,26 @@ class Timeline(Record):
         units = None if self.units is None else self.units[lines]
         return Timeline(self.times[lines], units, self.dated)
 
-    @property
-    def distinct(self) -> bool:
-        """Whether no unit has two lines at one time."""
-        ranked = self.take(self.order())
+    def repeats(self) -> np.ndarray:
+        """Whether each line has the unit and the time of an earlier one."""
+        order = self.order()
+        ranked = self.take(order)
         same = np.diff(ranked.times) == 0
         if ranked.units is not None:
             same &= (np.diff(ranked.units) == 0) & (ranked.units[1:] >= 0)
-        return not same.any()
+        found = np.zeros(len(order), bool)
+        found[order[1:]] = same
+        return found
+
+    @property
+    def distinct(self) -> bool:
+        """Whether no unit has two lines at one time."""
+        return not self.repeats().any()
+
+    @property
+    def nearly_distinct(self) -> bool:
+        """Whether it is so but for a few lines, such as rows that were entered twice."""
+        return bool(self.repeats().sum() <= max(1, _REPEATED * len(self.times)))
 
     @property
     def even(self) -> bool:
@@ -99,4 +112,4 @@ def timeline_of(labels: Any, where: str) -> tuple[Timeline | None, tuple[str, ..
     (*signs, level), times = max(found, key=lambda pair: pair[0])
     units = labels.droplevel(level).factorize()[0]
     timeline = Timeline(times, units, any(signs))
-    return timeline if timeline.distinct else None, remarks
+    return timeline if timeline.nearly_distinct else None, remarks

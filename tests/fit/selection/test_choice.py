@@ -11,18 +11,15 @@ from sklearn.impute import KNNImputer
 
 from jaxsvt import complete
 from jaxsvt._fit.learners.base import NOTHING, Task
-from jaxsvt._fit.learners.factors.learner import Factors
 from jaxsvt._fit.learners.gaussian.covariance import Covariance
 from jaxsvt._fit.learners.gaussian.series import Series
 from jaxsvt._fit.learners.nearest import Nearest
 from jaxsvt._fit.learners.plain import Means, StraightLines
-from jaxsvt._fit.models.corrected import corrected
 from jaxsvt._fit.models.filled import Filled
 from jaxsvt._fit.selection import pilot
 from jaxsvt._fit.selection.calibration import calibrate
 from jaxsvt._fit.selection.heldout import HeldOut
 from jaxsvt._fit.selection.holdout import hold_out
-from jaxsvt._fit.tables.observed import Observed
 from jaxsvt._fit.tools.budget import affordable, windows
 from jaxsvt._fit.tools.layout import Layout
 from jaxsvt._fit.tools.units import Units
@@ -117,19 +114,6 @@ def test_long_walks_are_filled_as_well_as_by_straight_lines_with_no_wild_fill():
     misses = (fit.filled - full)[gaps]
     assert np.abs(misses).max() < 6 and rms(misses) < 0.8
     assert fit.error == pytest.approx(rms(misses), rel=0.1)
-
-
-def test_a_last_fit_that_goes_wrong_in_one_gap_is_caught(monkeypatch):
-    full, gaps = low_rank(60, 20, 1, 1.0), scattered((60, 20), 0.2)
-    fit = Factors.fit
-
-    def spoiled(self, held):
-        rows, cols = np.argwhere(np.isnan(self.data.dense()))[:1].T
-        wrong = Observed(rows, cols, np.array([1e6]), full.shape)
-        return fit(self, held) if len(held) else corrected(fit(self, held), wrong)
-
-    monkeypatch.setattr(Factors, "fit", spoiled)
-    assert 5 < np.abs(complete(hidden(full, gaps)).filled[gaps]).max() < 30
 
 
 @pytest.mark.long

@@ -28,12 +28,7 @@ def slow_spectrum(m, n):
 @pytest.mark.parametrize("tail", [False, True])
 @pytest.mark.parametrize(("centre", "scale"), [(12, 1), (500, 100)])
 @pytest.mark.long_except("12-1-True-asarray")
-def test_it_is_filled_as_well_as_by_its_mean_and_its_error_is_stated(
-    centre, scale, tail, turn, request
-):
-    if scale > 1 and not tail:
-        reason = "Factors of a higher rank than the line has entries pass its test by luck."
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_it_is_filled_as_well_as_by_its_mean_and_its_error_is_stated(centre, scale, tail, turn):
     full, gaps = slow_spectrum(40, 90), one_line((40, 90), 16, tail)
     full[:, 3] = centre + scale * np.random.default_rng(2).normal(size=40)
     fit = complete(turn(hidden(full, gaps)))

@@ -9,5 +9,6 @@ from jaxsvt._fit.learners.base import Learner
 class Placed(Learner):
     """It knows something of each line, which a pilot's block would lose. So it has no pilot."""
 
-    def block(self) -> tuple[int, int]:
-        return self.size
+    @property
+    def portable(self) -> bool:
+        return False

@@ -107,8 +107,17 @@ def grid_of_times(timeline: Timeline, axis: int, shape: tuple[int, int]) -> Grid
         return None
     if units is not None and steps is None:
         steps = np.unique(timeline.times, return_inverse=True)[1]
-    if steps is None or not timeline.distinct:
+    if steps is None:
         return None
+    if (repeats := timeline.repeats()).any():
+        if units is None:
+            return None
+        # A cell holds one entry, so the repeated lines of a time go to spare units.
+        index = np.flatnonzero(repeats)
+        index = index[np.argsort(steps[index], kind="stable")]
+        earlier = np.arange(len(index)) - np.searchsorted(steps[index], steps[index])
+        units = units.copy()
+        units[index] = units.max() + 1 + earlier
     own = np.array([steps] if units is None else [steps, units])
     if np.prod(own.max(axis=1) + 1.0) > _SPARSEST * len(steps):
         return None

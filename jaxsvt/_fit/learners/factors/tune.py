@@ -89,7 +89,7 @@ def _trial(
         size = (rms(errors) * np.abs(errors).mean()) ** 0.5 if len(errors) else 0.0
         score = posterior.variance**0.5 if held is None else size
         history.append(score * rms(units.scale) if held is None else rms(errors * scale))
-        task.report(step, MOST_SWEEPS, history[-1])
+        task.report(history[-1])
         # Later sweeps have a cleaner rank, so an earlier one has to be better beyond chance.
         chance = 1 + 0.3 / np.sqrt(len(errors)) if len(errors) else np.inf
         if step <= _FEWEST_SWEEPS:

@@ -145,7 +145,7 @@ class Covariance(Learner):
         limit = self.task.steps(_USUAL_STEPS) if self.task.pilot else _MOST_STEPS
         for normal in itertools.islice(steps, limit):
             history.append(normal.unexplained.mean() ** 0.5 * unit)
-            self.task.report(len(history), limit, history[-1])
+            self.task.report(history[-1])
         if not rows.whole:
             normal = next(_steps(_Rows.of(table, len(table)), normal, 1))
         return normal, history

@@ -135,10 +135,10 @@ class Curves(Learner):
             if len(curves) > most and len(stages) > 1:
                 curves = curves[some_rows(~np.isnan(curves), most)]
             parts = list(blocks(np.isnan(curves)))
-            for step, stage in enumerate(stages, 1):
+            for stage in stages:
                 process = _step(curves, parts, kernels, process, stage)
                 history.append(process.normal.unexplained.mean() ** 0.5 * rms(units.scale))
-                self.task.report(step, len(stages), history[-1])
+                self.task.report(history[-1])
             return process
 
         spans, gaps = windows(self.size[1], width), np.isnan(table)

@@ -86,13 +86,12 @@ class Series(Learner):
         circle, history = _Circle(table[fullest].T), []
         process = Process.white(table.shape[1], circle.size)
         width = max(_AVERAGED / table.shape[1], 0.3)
-        steps = self.task.steps(_STEPS)
-        for step in range(1, steps + 1):
+        for _ in range(self.task.steps(_STEPS)):
             # Filled values alone would be too smooth, and too like the other series.
             fill, error = circle.x
             process = process.refit(np.stack([fill + error, fill - error]), width)
             history.append(circle.settle(process, _SOLVER_STEPS))
-            self.task.report(step, steps, history[-1])
+            self.task.report(history[-1])
         if times < len(table):
             circle = _Circle(table.T)
             circle.settle(process := process.resized(circle.size), _STEPS // 2 * _SOLVER_STEPS)
