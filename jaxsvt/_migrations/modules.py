@@ -60,7 +60,9 @@ class _PrivateModules(MetaPathFinder, Loader):
         if not registry.is_private(name):
             return None
         for finder in sys.meta_path:
-            if not isinstance(finder, _PrivateModules) and (spec := finder.find_spec(name, path)):
+            if finder is self or not hasattr(finder, "find_spec"):
+                continue
+            if spec := finder.find_spec(name, path):
                 if type(spec.loader) is SourceFileLoader:
                     spec.loader = _AdoptingLoader(name, spec.loader.path)
                 return spec
@@ -77,4 +79,5 @@ def install() -> None:
     for name, module in list(sys.modules.items()):
         if registry.is_private(name):
             _adopt(module)
-    sys.meta_path.insert(0, _PrivateModules())
+    if not any(isinstance(finder, _PrivateModules) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _PrivateModules())
