@@ -58,7 +58,7 @@ test-newest: newest
 	$(MAKE) VENV=.venv-newest test test-long
 
 test-newest-sample: newest
-	.venv-newest/bin/python $(PYTEST) \
+	.venv-newest/bin/python $(PYTEST) -k "not resumes and not warm_start and not moving" \
 		tests/solvers/engine/test_sharding.py::test_sharded_data_outside_jit \
 		"tests/test_docs.py::test_the_examples_give_what_they_show[README.md]" \
 		tests/solvers/derivatives/test_penalised.py::test_implicit_derivatives_match_finite_differences \

@@ -80,6 +80,8 @@ def pytest_collection_modifyitems(config, items):
     """Mark the cases of a test that its `long_except` or `sweep_except` does not name."""
     named = set()
     for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("long")  # Each docstring's example compiles programs of its own.
         for name in "long", "sweep":
             if marker := item.get_closest_marker(f"{name}_except"):
                 named |= {f"{item.originalname}[{case}]" for case in marker.args}

@@ -11,6 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxsvt
 import jaxsvt.plot
 import jaxsvt.sklearn
@@ -83,6 +85,7 @@ def test_every_public_name_has_its_arguments_result_and_example_in_the_reference
             assert refers or all(f" {argument}: " in thing.__doc__ for argument in own), name
 
 
+@pytest.mark.long
 def test_importing_and_solving_need_no_extra_and_change_no_setting():
     program = """
 import sys, jax

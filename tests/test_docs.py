@@ -17,6 +17,7 @@ PAGES = {
 @pytest.mark.parametrize(
     "page", [p for p, text in PAGES.items() if ">>> " in text], ids=lambda p: p.name
 )
+@pytest.mark.long_except("README.md", "operator.md")
 def test_the_examples_give_what_they_show(page):
     with jax.enable_x64(False):
         result = doctest.testfile(str(page), False, optionflags=doctest.ELLIPSIS, encoding="utf-8")

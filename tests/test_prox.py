@@ -80,6 +80,7 @@ def test_updates_keep_their_type_under_strict_promotion(dtype):
     assert_allclose(TARGET + np.asarray(updates, complex), reference(TARGET, 1.0), atol=0.03)
 
 
+@pytest.mark.long
 def test_training_differentiates_in_mu():
     def loss(mu):
         optimiser = optax.chain(optax.sgd(0.3), optax.inject_hyperparams(nuclear_prox)(mu, 0.3))

@@ -26,9 +26,9 @@ def apart(found, expected):
     return np.linalg.norm(np.asarray(found) - np.asarray(expected)) / np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "solve" else pytest.param(n, marks=pytest.mark.long) for n in SOLVERS]
-)
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.long
+@pytest.mark.sweep_except("solve", "svt", "rpca")
 def test_a_slow_spectrum_under_a_large_mean_comes_out_as_in_double_precision(name):
     def score(values):
         solution = SOLVERS[name](jaxsvt.masked(values, MASK))

@@ -52,6 +52,7 @@ def test_options_are_only_for_an_outermost_call_and_where_the_user_has_not_chose
     assert [*seen, takes([a], 8)] == [False, False]
 
 
+@pytest.mark.long
 def test_the_import_needs_no_package_metadata():
     """As in a frozen application."""
     program = """

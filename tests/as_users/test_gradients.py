@@ -104,6 +104,7 @@ def verdict(values, seen, hidden, mu, solver=jaxsvt.solve):
     return "right, at a tie" if tied else "right"
 
 
+@pytest.mark.long
 def test_seeded_cases_are_right_whenever_they_converge(request):
     cases, tally = request.config.getoption("--cases"), collections.defaultdict(list)
     frames = FRAMES[:1] if cases < 100 else [*FRAMES[:-1] * 6, FRAMES[-1]]
@@ -122,6 +123,7 @@ def panel(mean=100.0):
 
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
+@pytest.mark.long_except("solve")
 def test_a_panel_with_a_large_mean_and_a_block_of_gaps(solver):
     values, seen = panel()
     for share in (1e-2, 1e-3, 2e-4):
@@ -130,6 +132,7 @@ def test_a_panel_with_a_large_mean_and_a_block_of_gaps(solver):
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
 @pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.long_except("1-solve", "-1-solve")
 def test_a_component_just_beside_the_threshold(solver, side):
     values, seen = (
         np.float32(low_rank(FRAMES[0], 4)),
@@ -147,6 +150,7 @@ def test_a_component_just_beside_the_threshold(solver, side):
 
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
+@pytest.mark.long_except("solve")
 def test_a_penalty_that_float32_cannot_resolve_is_reported(solver):
     for mean in (1e5, 1e6):
         values, seen = panel(mean)
@@ -155,6 +159,7 @@ def test_a_penalty_that_float32_cannot_resolve_is_reported(solver):
         assert norm(seen * (x - values)) < 1e-4 * norm(values)
 
 
+@pytest.mark.long
 def test_a_batch_of_thin_masks_has_the_exact_slopes_of_the_objective():
     """By the envelope theorem those are the residual and the nuclear norm, at a tie too."""
     rng = np.random.default_rng(0)
@@ -192,6 +197,7 @@ def test_a_ball_around_data_with_a_large_mean():
 
 
 @pytest.mark.parametrize("max_rank", [None, 19])
+@pytest.mark.long
 def test_ill_conditioned_cases_are_right_or_say_that_they_are_not(max_rank):
     """Thin masks under a tiny penalty, for each method. These seeds were the hardest of 3,000."""
     frames, solver = (

@@ -38,10 +38,8 @@ def objective(x, values, weights, mu):
     return mu * np.linalg.norm(x, "nuc") + np.sum(weights * np.abs(x - values) ** 2) / 2
 
 
-@pytest.mark.parametrize(
-    ("shape", "dtype"),
-    [(TALL, np.float64), pytest.param(WIDE, np.complex128, marks=pytest.mark.long)],
-)
+@pytest.mark.parametrize(("shape", "dtype"), [(TALL, np.float64), (WIDE, np.complex128)])
+@pytest.mark.long
 def test_splitting_reaches_the_minimum_and_its_solution_is_like_any_other(shape, dtype, in_64_bits):
     values, weights = data(shape, dtype)
     problem = jaxsvt.masked(values, weights)
@@ -56,6 +54,7 @@ def test_splitting_reaches_the_minimum_and_its_solution_is_like_any_other(shape,
 
 
 @pytest.mark.parametrize("mean", [0.0, 20.0])
+@pytest.mark.long_except("0.0")
 def test_in_float32_each_tolerance_means_what_it_says(mean):
     values, weights = data(WIDE, np.float32, mean)
     best = minimum(values, weights, 1.0)

@@ -48,6 +48,9 @@ def debugging_aids():
         ("fpca", dense, (KEY,)),
     ],
 )
+@pytest.mark.long_except(
+    "solve-sparse-arguments0", "svt-measured-arguments2", "alm-dense-arguments4"
+)
 def test_each_solver_recovers(name, build, arguments):
     solution = getattr(jaxsvt, name)(problem := build(), *arguments)
     assert solution.converged and solution.x.s.dtype == np.float32
@@ -70,6 +73,7 @@ def test_each_solver_recovers(name, build, arguments):
         ("rpca", ()),
     ],
 )
+@pytest.mark.long_except("svt-arguments0", "alm-arguments6")
 def test_each_step_recovers_in_a_loop_of_the_users_own(name, arguments):
     problem, step = dense(), getattr(jaxsvt, f"{name}_step")
     state = getattr(jaxsvt, f"{name}_init")(problem, *arguments)
@@ -106,6 +110,7 @@ def test_an_eager_gradient_through_offsets_and_weights_raises_no_alarm():
     assert abs(in_values.sum() - 2) < 1e-3
 
 
+@pytest.mark.long
 def test_a_schedule_that_rounds_below_zero_trains_a_model_with_functions_in_it():
     rate = optax.linear_schedule(1e-3, 0.0, 1000)
     assert jax.jit(rate)(1000) <= 0

@@ -107,6 +107,7 @@ def test_transform_refuses_other_columns(labelled):
         labelled.transform(pd.DataFrame(NEW, columns=["other", *NAMES[1:]]))
 
 
+@pytest.mark.long
 def test_bounds_clip_predictions_but_not_observations(fit):
     bounded, gaps = complete(DATA, bounds=(4, 6)), np.isnan(NEW)
     assert_array_equal(bounded.filled, np.where(np.isnan(DATA), fit.filled.clip(4, 6), DATA))

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 
 import jaxsvt
 from tests.reference import complex_normal
-from tests.sweeps import sweep
 
 long = pytest.mark.long
 RNG = np.random.default_rng(0)
@@ -139,6 +138,9 @@ RECOVERING = ["asvt", "fpca"]
 
 @pytest.mark.parametrize("name", CONVEX)
 @pytest.mark.long_except("solve")
+@pytest.mark.sweep_except(
+    "solve", "linear", "offsets", "fpc", "box", "spectral", "convex", "alm", "rpca"
+)
 def test_the_answer_is_that_of_cvxpy_and_is_certified(name):
     method = METHODS[name]
     problem = pose(method.kind, method.values)
@@ -172,7 +174,11 @@ INPUTS = [
 ]
 
 
-@pytest.mark.parametrize(("name", "index"), sweep(INPUTS))
+@pytest.mark.parametrize(("name", "index"), INPUTS)
+@long
+@pytest.mark.sweep_except(
+    "solve-0", "linear-1", "offsets-2", "debias-0", "unrolled-0", "box-2", "spectral-0", "rpca-0"
+)
 def test_the_derivative_in_each_input_matches_differences(name, index):
     rng = np.random.default_rng(1)
     inputs = [jnp.asarray(a) for a in (METHODS[name].values, WEIGHTS, np.float64(1))]
@@ -195,6 +201,7 @@ def test_a_recovery_follows_a_change_that_keeps_its_rank(name):
 
 @long
 @pytest.mark.parametrize("name", ["solve", "ball"])
+@pytest.mark.sweep_except("solve")
 def test_second_derivatives_match_differences(name):
     slope = jax.grad(lambda v: jnp.sum(METHODS[name](v, WEIGHTS, 1.0).x.dense() * PROBE).real)
     check_derivatives(jax.jit(slope), jnp.asarray(NOISY), jnp.asarray(PROBE), step=1e-5)
@@ -202,6 +209,7 @@ def test_second_derivatives_match_differences(name):
 
 @long
 @pytest.mark.parametrize("method", ["svd", "newton"])
+@pytest.mark.sweep_except("svd")
 def test_unrolled_power_steps_match_differences(method):
     rng = np.random.default_rng(2)
     values, mask = complex_normal(rng, 70, 2) @ complex_normal(rng, 2, 66), rng.random((70, 66))

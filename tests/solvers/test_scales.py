@@ -10,7 +10,6 @@ import pytest
 import jaxsvt
 from jaxsvt import Status, terms
 from tests.reference import error, gaps, low_rank, soft
-from tests.sweeps import sweep
 
 SHAPE = (24, 20)
 
@@ -46,7 +45,11 @@ NOISY = {
 EXACT = ["svt", "alm", "bregman", "asvt"]
 
 
-@pytest.mark.parametrize("name", sweep([(n,) for n in [*NOISY, *EXACT]]))
+@pytest.mark.parametrize("name", [*NOISY, *EXACT])
+@pytest.mark.long
+@pytest.mark.sweep_except(
+    "splitting", "descent", "huber", "ball", "rpca", "minimize", "svt", "asvt"
+)
 def test_a_change_of_units_changes_neither_the_status_nor_by_much_the_steps(name, in_32_bits):
     @jax.jit
     def run(values, unit):
@@ -71,6 +74,7 @@ def test_a_change_of_units_changes_neither_the_status_nor_by_much_the_steps(name
 
 
 @pytest.mark.parametrize(("spread", "status"), [(100, "CONVERGED"), (1000, "PRECISION_LIMIT")])
+@pytest.mark.long
 def test_features_on_different_scales(spread, status, in_32_bits):
     rng = np.random.default_rng(1)
     left, right = rng.normal(size=(20, 5)) * np.geomspace(1, spread, 5), rng.normal(size=(16, 4))

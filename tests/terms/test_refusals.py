@@ -67,6 +67,7 @@ def test_a_map_that_is_not_linear_is_refused(of):
         minimize(FIT, terms.sparse(1.0, of=of))
 
 
+@pytest.mark.long
 def test_under_a_trace_a_map_that_is_not_linear_is_a_status():
     @jax.jit
     def solve(shift):

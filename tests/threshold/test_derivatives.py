@@ -22,6 +22,16 @@ def operator(hard, method="auto"):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 @pytest.mark.parametrize(("hard", "method"), [(False, "svd"), (False, "newton"), (True, "auto")])
+@pytest.mark.long_except("False-svd-tall-float64", "True-auto-wide-complex128")
+@pytest.mark.sweep_except(
+    "False-svd-tall-float64",
+    "True-auto-wide-complex128",
+    "False-svd-wide-complex128",
+    "False-svd-square-float64",
+    "False-newton-tall-complex128",
+    "False-newton-wide-float64",
+    "True-auto-square-float64",
+)
 def test_both_modes_match_finite_differences(hard, method, shape, dtype):
     fn, (e, c) = operator(hard, method), gaussian(5, (2, *shape), dtype)
 
@@ -47,6 +57,7 @@ def test_both_modes_match_finite_differences(hard, method, shape, dtype):
         (True, SHAPES["square"], np.float64),
     ],
 )
+@pytest.mark.long
 def test_second_derivatives_are_right_at_ties(hard, shape, dtype):
     e, f, c = gaussian(6, (3, *shape), dtype)
 
@@ -81,6 +92,7 @@ def test_the_third_derivative_is_right_at_a_tie():
 
 @pytest.mark.parametrize(("hard", "method"), [(False, "svd"), (False, "newton"), (True, "auto")])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.long_except("jacrev-False-svd")
 def test_the_float32_jacobian_does_not_depend_on_the_scale(mode, hard, method):
     jacobian = jax.jit(mode(operator(hard, method), (0, 1)))
     for name in SPECTRA:
@@ -93,6 +105,7 @@ def test_the_float32_jacobian_does_not_depend_on_the_scale(mode, hard, method):
 
 
 @pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.long_except("False")
 def test_a_component_at_the_kink_counts_as_dropped(hard):
     y = np.diag([3.0, 1.0, 1.0])
     in_y, in_tau = jax.jit(jax.jacrev(operator(hard), (0, 1)))(y, 1.0)
@@ -111,6 +124,7 @@ def test_the_jacobian_stays_a_contraction_when_rounding_decides_the_kink():
 
 
 @pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.long_except("False")
 def test_the_extreme_thresholds_give_the_identity_and_zero(hard):
     jacobian = jax.jit(jax.jacrev(operator(hard)))
     for name in SPECTRA:
@@ -119,6 +133,7 @@ def test_the_extreme_thresholds_give_the_identity_and_zero(hard):
         assert_allclose(jacobian(y, np.inf), 0, err_msg=name)
 
 
+@pytest.mark.long
 def test_a_threshold_of_zero_keeps_the_mixed_derivative():
     y, (e, c) = matrix("blurred ties", (7, 5)), gaussian(8, (2, 7, 5))
     mixed = jax.jacfwd(jax.grad(lambda t, tau: (c * soft_threshold(y + t * e, tau)).sum(), 1))
@@ -127,6 +142,7 @@ def test_a_threshold_of_zero_keeps_the_mixed_derivative():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long_except("svd")
 def test_a_bad_member_spoils_only_its_own_gradient(method):
     y = np.stack([matrix(name, (7, 5)) for name in ("blurred ties", "distinct", "distinct")])
     c, tau = gaussian(9, y.shape), np.ones(3)
@@ -139,6 +155,7 @@ def test_a_bad_member_spoils_only_its_own_gradient(method):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.long_except("float32")
 def test_derivatives_keep_their_type_under_strict_promotion(dtype):
     y = matrix("blurred ties", (7, 5), dtype)
 
@@ -153,6 +170,7 @@ def test_derivatives_keep_their_type_under_strict_promotion(dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+@pytest.mark.long_except("tall-float64", "wide-complex128")
 def test_the_gradient_of_the_nuclear_norm_is_the_smallest_subgradient(shape, dtype):
     gradient = jax.jit(jax.grad(nuclear_norm))
     for name in SPECTRA:
@@ -164,6 +182,7 @@ def test_the_gradient_of_the_nuclear_norm_is_the_smallest_subgradient(shape, dty
             )
 
 
+@pytest.mark.long
 def test_the_hessian_of_the_nuclear_norm_is_right_at_ties():
     e, f = gaussian(10, (2, 7, 5))
     hessian = jax.jit(jax.hessian(nuclear_norm))

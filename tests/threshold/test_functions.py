@@ -41,6 +41,7 @@ def pair(name):
         ("with a kink", "wide", np.complex128),
     ],
 )
+@pytest.mark.long_except("coupled-square-float64", "with a kink-wide-complex128")
 def test_values_and_both_modes_at_ties_zeros_and_a_wide_spread(name, shape, dtype):
     (ours, theirs), shape = pair(name), SHAPES[shape]
     e, c = gaussian(1, (2, *shape), dtype)
@@ -61,6 +62,7 @@ def test_values_and_both_modes_at_ties_zeros_and_a_wide_spread(name, shape, dtyp
         assert_allclose(p_bar, np.sum(c * in_p).real, atol=1e-8)
 
 
+@pytest.mark.long
 def test_a_parameter_alone_is_differentiated_in_a_batch():
     y, weights = gaussian(2, (3, 2, 6, 4)), np.array([0.1, 0.3, 0.5, 0.9])
     c = gaussian(3, y.shape)
@@ -76,6 +78,7 @@ def test_a_parameter_alone_is_differentiated_in_a_batch():
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [("tall", np.complex128), ("square", np.float64)])
+@pytest.mark.long
 def test_second_derivatives_are_right_at_distinct_values(shape, dtype):
     y, (e, f, c) = matrix("distinct", SHAPES[shape], dtype), gaussian(4, (3, *SHAPES[shape]), dtype)
     ours, theirs = (
@@ -98,6 +101,7 @@ def test_a_gradient_can_be_differentiated_in_what_comes_after_the_operator():
 
 
 @pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 2e-3), (np.float64, 1e-9)])
+@pytest.mark.long
 def test_ties_are_right_for_a_function_that_loses_digits_inside(dtype, bound):
     sizes, e = np.geomspace(0.003, 0.1, 60), gaussian(1, (8, 8), dtype)
     y = np.stack([with_values(np.full(8, size), (8, 8), dtype, i) for i, size in enumerate(sizes)])
@@ -134,6 +138,7 @@ def test_where_there_is_no_derivative_the_result_is_finite(fn):
         chex.assert_tree_all_finite(loss(matrix(name, (7, 5)), 0.5))
 
 
+@pytest.mark.long
 def test_it_shares_the_derivative_of_soft_thresholding():
     y = matrix("blurred ties", (7, 5))
     found = jax.jacrev(lambda y: map_singular_values(y, lambda s: jax.nn.relu(s - 1)))(y)

@@ -54,6 +54,7 @@ def hard_spectra(n):
         ((140, 140), np.float64, False, 2e-13),
     ],
 )
+@pytest.mark.long_except("shape0-float32-False-0.0001")
 def test_one_matrix_is_accurate_whatever_its_spectrum(shape, dtype, hard, bound):
     for values, tau in hard_spectra(min(shape)):
         y = with_values(values, shape, dtype)
@@ -97,6 +98,7 @@ def test_a_batch_of_unknown_size_exports():
 
 @pytest.mark.parametrize(("shape", "most"), [((6, 5), None), ((6, 5), 2), ((256, 256), 4)])
 @pytest.mark.parametrize("manual", [pytest.param(False, marks=BATCHES_SELECT), True])
+@pytest.mark.long
 def test_gradients_trace_on_a_batch_that_is_split(shape, most, manual):
     mesh = jax.sharding.AbstractMesh((2,), ("x",), (jax.sharding.AxisType.Explicit,))
     y = jax.ShapeDtypeStruct((4, *shape), float, sharding=jax.NamedSharding(mesh, jax.P("x")))
@@ -112,6 +114,7 @@ def test_gradients_trace_on_a_batch_that_is_split(shape, most, manual):
     assert [a.shape for a in slopes] == [y.shape, ()] and slopes[0].sharding.spec[0] == "x"
 
 
+@pytest.mark.long
 def test_the_gradient_with_max_rank_does_not_depend_on_the_scale():
     y, c = with_values(0.7 ** np.arange(256), (256, 256), np.float32), gaussian(1, (256, 256), "f")
     pull = jax.jit(lambda y, c: jax.vjp(lambda y: soft_threshold(y, 0, max_rank=4), y)[1](c)[0])
@@ -131,6 +134,7 @@ def without_the_exact_routes(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.long
 def test_ordinary_data_stay_on_the_fast_routes(without_the_exact_routes):
     y = 1 + gaussian(1, (256, 64, 8), np.float32)
     assert error(soft_threshold(y, 7.0), exact(y, 7.0), y) < 1e-5
@@ -143,6 +147,7 @@ def test_ordinary_data_stay_on_the_fast_routes(without_the_exact_routes):
 
 
 @pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.long_except("False")
 def test_max_rank_is_accurate_whatever_the_spectrum(hard):
     n, flat = 300, np.linspace(1, 0.9, 300)
     for values, tau in [
@@ -179,6 +184,7 @@ def test_max_rank_keeps_the_largest_in_a_batch(method):
         ((260, 280), np.float64, True, 2),
     ],
 )
+@pytest.mark.long
 def test_derivatives_match_finite_differences_on_each_route(shape, dtype, hard, most):
     fn = functools.partial(hard_threshold if hard else soft_threshold, max_rank=most)
     e, c = gaussian(4, (2, *shape), dtype) / max(shape) ** 0.5
@@ -195,6 +201,7 @@ def test_derivatives_match_finite_differences_on_each_route(shape, dtype, hard, 
 
 
 @pytest.mark.parametrize("shape", [(300, 64, 8), (70, 24, 20), (1, 3000, 30)])
+@pytest.mark.long
 def test_float32_gradients_hold_under_a_large_mean(shape):
     y = np.stack(
         [

@@ -25,6 +25,7 @@ def every_spectrum(shape, dtype=np.float64):
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long_except("svd-tall-float64", "svd-wide-complex128", "newton-wide-float64")
 def test_every_spectrum_at_every_threshold(method, shape, dtype):
     y, both = every_spectrum(shape, dtype), operators(method)
     for tau in (0.0, 1e-9, TAU, 2.5, 100.0, np.inf):

@@ -53,13 +53,12 @@ OTHERS = ["quadratic", "norm", "ball_and_box", "ball_and_cap"]
     [(name, kind) for name in LINEAR for kind in KINDS] + [(name, "weighted") for name in OTHERS],
 )
 @pytest.mark.long_except(
-    "equal-masked",
     "equal-weighted",
-    "at_least-masked",
-    "box-masked",
-    "ball-masked",
+    "at_least-weighted",
+    "box-weighted",
+    "ball-weighted",
     "ball-entries",
-    "spectral-masked",
+    "spectral-weighted",
     "quadratic-weighted",
 )
 def test_minimiser_and_certificate_match_cvxpy(name, kind):

@@ -45,7 +45,9 @@ def as_on_a_tpu(fn, *args):
     return jax.jit(exported.call)
 
 
-@pytest.mark.parametrize("name", sweep([(name,) for name in RUNS | EXACT]))
+@pytest.mark.parametrize("name", RUNS | EXACT)
+@pytest.mark.long
+@pytest.mark.sweep_except("solve", "descent", "minimize", "svt", "fpca", "rpca")
 def test_each_solver_gives_its_answer_on_the_cpu(name):
     values = NOISY if name in RUNS else VALUES
 

@@ -15,19 +15,16 @@ from jaxsvt import Status
 from tests.layers import KINDS, LARGE, SMALL, inputs, layer
 from tests.reference import error, gaps, low_rank
 from tests.solvers.derivatives.test_grid import SOLVERS
-from tests.sweeps import sweep
 
 DATA = gaps(low_rank((12, 9), 2), 0.7)
 AUTO = (jax.sharding.AxisType.Auto,)  # The default depends on the version of JAX.
-GRID = sweep(
-    [
-        (name, kind, shape)
-        for name in SOLVERS
-        for kind in KINDS
-        for shape in (SMALL, LARGE)
-        if (name, kind) != ("rpca", "linear")
-    ],
-)
+GRID = [
+    pytest.param(name, kind, shape, id=f"{name}-{kind}-{size}")
+    for name in SOLVERS
+    for kind in KINDS
+    for size, shape in (("small", SMALL), ("large", LARGE))
+    if (name, kind) != ("rpca", "linear")
+]
 
 
 def with_gradient(name, kind):
@@ -40,6 +37,23 @@ def stacked(shape, size):
 
 
 @pytest.mark.parametrize(("name", "kind", "shape"), GRID)
+@pytest.mark.long
+@pytest.mark.sweep_except(
+    "solve-masked-small",
+    "solve-entries-large",
+    "offsets-linear-small",
+    "fpc-masked-large",
+    "svt-entries-small",
+    "bregman-masked-small",
+    "alm-linear-small",
+    "asvt-masked-small",
+    "fpca-entries-small",
+    "huber-masked-small",
+    "box-linear-small",
+    "spectral ball-masked-small",
+    "convex-linear-small",
+    "rpca-masked-small",
+)
 def test_a_batch_traces_inside_shard_map_under_strict_settings(name, kind, shape):
     """The second axis is one that the results must be known not to vary over."""
     mesh = jax.sharding.AbstractMesh((4, 2), ("batch", "other"), 2 * AUTO)

@@ -65,6 +65,7 @@ ORDERS = {
 
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.long
+@pytest.mark.sweep_except("grad vmap jit", "vmap jit jvp", "grad checkpoint scan")
 def test_every_order_gives_what_a_loop_gives(order):
     assert_close(jax.jit(ORDERS[order])(stack(MEMBERS)), looped()[1].level, 1e-8)
 

@@ -24,7 +24,7 @@ def sparse(values):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
 @pytest.mark.long_except(
-    "solve-masked", "solve-weighted", "solve-entries", "solve-linear", "fpc-masked", "fpc-weighted"
+    "solve-masked", "solve-weighted", "solve-entries", "fpc-masked", "fpc-weighted"
 )
 def test_the_penalised_minimum_matches_cvxpy(solver, kind):
     c = case(kind, noise=0.1)

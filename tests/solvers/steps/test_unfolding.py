@@ -49,6 +49,7 @@ def test_a_step_from_a_matrix_of_any_rank_has_the_derivative_of_its_formula(wrap
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [((7, 5), np.float64), ((5, 7), np.complex128)])
+@pytest.mark.long
 def test_from_dense_is_the_identity_to_second_order_at_a_low_rank(shape, dtype):
     y, e = with_values([3.0, 1.0], shape, dtype), gaussian(1, shape, dtype)
 
