@@ -105,7 +105,7 @@ def nuclear_prox(
     is proximal gradient descent on `loss + mu‖W‖_*`.
 
     Put it after the optimiser in a chain. It shrinks a weight whose update is zero too, so put
-    `optax.freeze` after it, or leave frozen weights out of `mask`. For weights of half precision,
+    any freezing after it, or leave frozen weights out of `mask`. For weights of half precision,
     the state holds in float32 what rounding has left out, so that small steps add up.
 
     Args:

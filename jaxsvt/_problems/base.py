@@ -236,6 +236,11 @@ class Sampled(Problem):
     def reweighed(self, factor: Array) -> Self:
         return self.replace(b=factor * self.b, root=factor * self.root, _dormant=None)
 
+    def unweighted(self) -> Self:
+        """The same observations, each with a weight of one."""
+        seen = (self.root > 0).astype(self.real_dtype)
+        return self.replace(b=divide(self.b, self.root), root=seen, _dormant=None)
+
     def _spectrum(self) -> tuple[Array, Array, Array]:
         weights = jnp.square(self.root)
         if self._dormant is not None:

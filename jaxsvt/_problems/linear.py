@@ -1,5 +1,6 @@
 """General linear measurements."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +16,11 @@ from jaxsvt._base.linear_maps import is_linear
 from jaxsvt._base.loops import alike
 from jaxsvt._base.lowrank import Factored
 from jaxsvt._base.operands import Dense
+from jaxsvt._base.optimisation import SMALL_ONCE
 from jaxsvt._base.programs import broadcasting, jit
 from jaxsvt._base.tree import static
 from jaxsvt._problems.base import Problem
+from jaxsvt._problems.metric import Metric, fit_metric
 
 _REAL_DATA = (
     "`fn` returns complex numbers, but `b` is real. Pass `b + 0j` to solve for a complex matrix, "
@@ -28,6 +31,7 @@ _REAL_DATA = (
 class Linear(Problem):
     fn: Closure
     _shape: tuple[int, int] = static()
+    _metric: Metric | None = None  # Kept only during a solve.
 
     def __getstate__(self) -> Any:
         if not self.fn.program.is_storable:
@@ -36,6 +40,9 @@ class Linear(Problem):
                 "`linear` again. Its solutions do pickle."
             )
         return super().__getstate__()
+
+    def _stored_fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_metric"}
 
     def __deepcopy__(self, memo: Any = None) -> "Linear":
         return self.replace()
@@ -80,7 +87,11 @@ class Linear(Problem):
     @broadcasting
     def reweighed(self, factor: Array) -> "Linear":
         fn = close(lambda x: factor * self.fn(x), self.shape, self.dtype)
-        return self.replace(b=factor * self.b, fn=fn)
+        return self.replace(b=factor * self.b, fn=fn, _metric=None)
+
+    def metric(self) -> Metric:
+        """The Kronecker product nearest to `A*A`. It has no derivative."""
+        return _metric(lax.stop_gradient(self)) if self._metric is None else self._metric
 
     def _spectrum(self) -> tuple[Array, Array, Array]:
         def power(z: Array, _: None) -> tuple[Array, Array]:
@@ -116,6 +127,11 @@ class Linear(Problem):
                 f"{self.shape}, but its shape is {values.shape}."
             )
         return jnp.broadcast_to(values, self.shape)
+
+
+@functools.partial(jit, quick_up_to=SMALL_ONCE)
+def _metric(problem: Linear) -> Metric:
+    return fit_metric(problem.lower, problem.lift, problem.b, problem.shape)
 
 
 @jit

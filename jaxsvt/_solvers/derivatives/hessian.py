@@ -11,11 +11,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsvt._base.arithmetic import dagger, divide, eps, matmul, outside, real_product, tmatmul
+from jaxsvt._base.arithmetic import (
+    dagger,
+    divide,
+    eps,
+    matmul,
+    outside,
+    real_product,
+    sqrt,
+    tmatmul,
+)
 from jaxsvt._base.lowrank import LowRank, Product
 from jaxsvt._base.small_reductions import total
 from jaxsvt._base.tree import Tree
 from jaxsvt._problems import Problem
+from jaxsvt._problems.linear import Linear
 from jaxsvt._solvers.derivatives.krylov import shortest_solution
 from jaxsvt._solvers.derivatives.tangent_space import Change, TangentSpace, Unknowns
 from jaxsvt._solvers.engine.narrowing import narrowly
@@ -111,6 +121,11 @@ class Hessian(Tree):
         imbalance = (scaled + dagger(scaled)) / (self.mean + 4 * self.mu * inverse_sums)
         return imbalance + (scaled - dagger(scaled)) / self.mean
 
+    def change(self, gradient: Change, gap: Array, tol: Array) -> Change:
+        """The pseudo-inverse of this Hessian, applied to a gradient."""
+        accuracy = self._krylov_tol(gap, tol), self._zero_curvature(tol)
+        return shortest_solution(self, gradient, self.preconditioner(), *accuracy)[0]
+
     def invert(self, gradient: Unknowns, gap: Array, tol: Array) -> Unknowns:
         """Solve the Newton system in the factors, by the least norm in the preconditioner's metric.
 
@@ -118,9 +133,48 @@ class Hessian(Tree):
         `gap` is the relative spectral gap below the threshold, and `tol` is the solver's.
         """
         in_matrix, in_gauge = self.space.from_gradient(gradient)
+        return self.space.to_factors(self.change(in_matrix, gap, tol), self._invert_gauge(in_gauge))
+
+    def invert_in_factors(self, gradient: Unknowns, gap: Array, tol: Array) -> Unknowns:
+        """`invert` for a `linear` problem, under its metric and without leaving the factors.
+
+        The projections of the tangent space mix rows, whose scales can differ by more digits than
+        there are. Here all that acts on a factor multiplies it from the right.
+        """
+        (u, s, v), problem, mu = self.space, self.problem, self.mu
+        assert isinstance(problem, Linear)
+        left, right = u * sqrt(s), v * sqrt(s)
+        metric, negative_gradient = problem.metric(), problem.adjoint(self.residual)
+        ridge = jnp.maximum(mu, eps(mu.dtype) * s[0] * jnp.square(metric.least_gain))
+        blocks = metric.preconditioner((left, right), ridge)
+        precondition_offsets = self.model.preconditioner(problem)
+
+        def in_gauge(d: Unknowns) -> Array:
+            return tmatmul(left, d[0]) - tmatmul(d[1], right)
+
+        def moved(d: Unknowns, gauge: Array) -> Unknowns:
+            return d[0] + matmul(left, gauge), d[1] - matmul(right, dagger(gauge)), d[2]
+
+        def without_gauge(d: Unknowns) -> Unknowns:
+            return moved(d, -in_gauge(d) * self.space.inverse_sums)
+
+        def precondition(g: Unknowns) -> Unknowns:
+            g = without_gauge(g)
+            return without_gauge((*blocks(g[:2], (left, right)), precondition_offsets(g[2])))
+
+        def product(d: Unknowns) -> Unknowns:
+            both = Product(jnp.hstack([d[0], left]), jnp.hstack([right, d[1]]))
+            seen = self.model.observe(problem, both, d[2])
+            misfit = problem.adjoint(seen)
+            return (
+                misfit.dot(right) + mu * d[0] - negative_gradient.dot(d[1]),
+                misfit.tdot(left) + mu * d[1] - negative_gradient.tdot(d[0]),
+                self.model.gradient(problem, d[2], -seen),
+            )
+
         accuracy = self._krylov_tol(gap, tol), self._zero_curvature(tol)
-        change, _ = shortest_solution(self, in_matrix, self.preconditioner(), *accuracy)
-        return self.space.to_factors(change, self._invert_gauge(in_gauge))
+        change, _ = shortest_solution(product, without_gauge(gradient), precondition, *accuracy)
+        return moved(change, self._invert_gauge(in_gauge(gradient)))
 
     def invert_narrowly(self, gradient: Unknowns, gap: Array, tol: Array) -> Unknowns:
         """The same, on a quarter or a half of the columns if the rank fits in them."""

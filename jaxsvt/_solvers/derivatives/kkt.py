@@ -18,12 +18,12 @@ from jaxsvt._solvers.constraints.cones import Cones
 from jaxsvt._solvers.constraints.kinds import Equal
 from jaxsvt._solvers.derivatives.krylov import least_squares
 from jaxsvt._solvers.derivatives.penalised import gauge_penalty, isolated, penalised
+from jaxsvt._solvers.derivatives.recovery import faint_level, split_faint
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.state import State
 
-# A component is faint below the error, taken to lie between `tol` and this fraction of it, but
-# never above this fraction of the largest.
-_POLISHED, _FAINT = 1 / 30, 1e-4
+# A component is faint below the error, taken to lie between `tol` and this fraction of it.
+_POLISHED = 1 / 30
 
 
 def _stationary(
@@ -117,11 +117,13 @@ def constrained(
         return penalised(Answer(x), state, exact, 0 * tol, tol).x
 
     # A component below the error is on its way out, and would make the system near singular.
-    faint = x.s <= jnp.minimum(jnp.clip(2 * state.error, _POLISHED * tol, tol), _FAINT) * x.s[0]
-    clear = x.replace(s=jnp.where(faint, 0, x.s))
+    error = jnp.clip(2 * state.error, _POLISHED * tol, tol)
+    clear, faint = split_faint(
+        x, faint_level(state, problem if bounds.is_equality else None, error)
+    )
     if exact is not None:
         pinned = isolated(clear, state.scales, exact)
         clear = _only_if(pinned, fit, _only_if(~pinned, general, clear))
     else:
         clear = general(clear)
-    return Answer(clear.replace(s=clear.s + jnp.where(faint, x.s, 0)))
+    return Answer(clear.replace(s=clear.s + faint))

@@ -5,6 +5,7 @@ the problem does not hold already.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from jaxsvt._base.batching import in_chunks
 from jaxsvt._base.implicit import implicit
 from jaxsvt._base.lowrank import LowRank, Product, balanced
 from jaxsvt._base.svd_derivative import Pair, carry_by_factors, gauge_fixing
-from jaxsvt._base.tangents import known_as, nan_derivative
-from jaxsvt._base.tree import add_scaled, scale
+from jaxsvt._base.tangents import known_as
+from jaxsvt._base.tree import add_scaled, inner, scale
 from jaxsvt._problems import Problem, Scales
 from jaxsvt._problems.base import with_zero_weights
 from jaxsvt._solvers.derivatives.hessian import Hessian
@@ -24,12 +25,16 @@ from jaxsvt._solvers.derivatives.krylov import shortest_solution
 from jaxsvt._solvers.derivatives.tangent_space import TangentSpace, Unknowns
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.loss import Loss
+from jaxsvt._solvers.engine.narrowing import on_few_columns
 from jaxsvt._solvers.engine.offsets import NO_OFFSETS, OffsetModel
 from jaxsvt._solvers.engine.state import State
+from jaxsvt._threshold.subspace import decompose
 
 _CLEAR = 300  # A penalty of so many eps of the data stands clear of their rounding.
 # The search for a direction without curvature: its tolerance, what counts as none, and its steps.
 _SEARCH_TOL, _SEARCH_FLAT, _SEARCH_STEPS = 1e-3, 1e-5, 1000
+_LEAST_SPREAD = 1e-2  # The least that a matrix is taken to vary by, as a fraction of its mean.
+_FAINT_WEIGHT = 0.05  # The weight of a single component's relative error.
 _TINY = 1e-10  # Stands for the curvature of a loss that has none anywhere.
 
 
@@ -65,11 +70,12 @@ def penalised(
     model: OffsetModel = NO_OFFSETS,
     residual: Array | None = None,
     loss: Loss | None = None,
+    in_factors: bool = False,
 ) -> Answer:
     """Derivatives of a minimum of `mu‖X‖_* + ½‖A(X) - b‖²`; at `mu = 0`, of a fixed-rank fit.
 
     Give the `residual` if the solver knows it better than a subtraction from the data does.
-    Under a `loss`, that is minus its slope.
+    Under a `loss`, that is minus its slope. `in_factors` chooses `Hessian.invert_in_factors`.
     """
     x, scales, squares, root = answer.x, state.scales, lax.stop_gradient(problem), None
     if loss is not None:
@@ -119,16 +125,43 @@ def penalised(
 
     def solve(_: Any, rhs: Unknowns) -> Unknowns:
         invert = in_chunks(Hessian.invert, problem.storage, Hessian.invert_narrowly)
+        invert = Hessian.invert_in_factors if in_factors else invert
         return invert(hessian, rhs, 1 - state.search.nearest, tol)
 
     left, right, offsets = implicit(equations, start, solve)
     return Answer(carry_by_factors(x, (left, right), unit), scale(unit, offsets))
 
 
-def determined(rank: Array, scales: Scales, problem: Problem) -> Array:
-    """Whether there are enough observations to pin down a matrix of this rank on their own."""
+def newton_error(state: State, problem: Problem, mu: Array, tol: Array) -> Array:
+    """An estimate of the relative error of `state.x`: the length of a Newton step from it.
+
+    It is measured against the matrix less its mean, and a faint component against itself too.
+    """
+    unit, mean = state.scales.unit, state.scales.mean
+
+    def estimate(x: LowRank) -> Array:
+        left, right = balanced(x, unit)
+        residual = (problem.b - problem.apply(x)) * (1 / unit)
+        gradient = factored_gradient(problem, NO_OFFSETS, (left, right, None), residual, mu / unit)
+        hessian = Hessian(TangentSpace.at(x, unit), problem, NO_OFFSETS, residual, mu / unit, mean)
+        in_matrix, _ = hessian.space.from_gradient(gradient)
+        step = hessian.change(in_matrix, 1 - state.search.nearest, tol)
+        s = x.s / unit
+        offset = jnp.abs(jnp.sum(left.sum(0) * jnp.conj(right.sum(0)))) / math.prod(x.shape) ** 0.5
+        spread = sqrt(jnp.sum(jnp.square(s)) - (1 - _LEAST_SPREAD**2) * jnp.square(offset))
+        faint = divide(jnp.abs(jnp.diagonal(step.core)), s).max()
+        return jnp.maximum(divide(sqrt(inner(step, step)), spread), _FAINT_WEIGHT * faint)
+
+    return on_few_columns(estimate, decompose(state.x, state.search.rank), tol)
+
+
+def determined(rank: Array, scales: Scales, problem: Problem, used: Array | None = None) -> Array:
+    """Whether there are enough observations to pin down a matrix of this rank on their own.
+
+    `used` is the number of its rows and columns, by default all of them.
+    """
     k = rank.astype(problem.real_dtype)
-    enough = k * (sum(problem.shape) - k) <= scales.count
+    enough = k * ((sum(problem.shape) if used is None else used) - k) <= scales.count
     return enough & (lax.stop_gradient(problem).fewest() >= k)
 
 
@@ -139,11 +172,11 @@ def isolated(x: LowRank, scales: Scales, problem: Problem) -> Array:
     also looks for a direction in which the misfit has no curvature.
     """
     problem, zero = lax.stop_gradient(problem), jnp.zeros_like(scales.mean)
-    counted = determined(x.rank, scales, problem)
-    space = TangentSpace.at(x.replace(s=jnp.where(counted, jnp.sign(x.s), 0)), zero + 1)
-    left, right = jnp.split(pseudorandom(sum(x.shape), len(x.s), x.u.dtype), [x.shape[0]])
     # A row or column with no observation is held at zero, and leaves the rest determined.
     rows, cols = (jnp.sign(side)[:, None] for side in problem.sampling_rates())
+    counted = determined(x.rank, scales, problem, rows.sum() + cols.sum())
+    space = TangentSpace.at(x.replace(s=jnp.where(counted, jnp.sign(x.s), 0)), zero + 1)
+    left, right = jnp.split(pseudorandom(sum(x.shape), len(x.s), x.u.dtype), [x.shape[0]])
     rhs, _ = space.from_gradient((rows * left, cols * right, None))
     hessian = Hessian(space, problem, NO_OFFSETS, jnp.zeros_like(problem.b), zero, scales.mean)
     precondition = hessian.preconditioner()
@@ -151,9 +184,3 @@ def isolated(x: LowRank, scales: Scales, problem: Problem) -> Array:
         hessian, rhs, precondition, zero + _SEARCH_TOL, zero + _SEARCH_FLAT, _SEARCH_STEPS
     )
     return counted & ~singular & jnp.isfinite(z.core).all()
-
-
-def at_fixed_rank(answer: Answer, state: State, problem: Problem, _: Any, tol: Array) -> Answer:
-    """Derivatives of the fit of this rank. If it is not unique they depend on the path: NaN."""
-    fit = penalised(answer, state, problem, 0 * tol, tol)
-    return nan_derivative(fit, ~isolated(answer.x, state.scales, problem), problem)

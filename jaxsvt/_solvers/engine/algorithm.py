@@ -47,10 +47,15 @@ class Algorithm(NamedTuple):
     # (the usual capacities, whether this is a trace) -> those of them to step at
     plan: Callable[[list[Capacity], bool], list[Capacity]] | None = None
     has_fixed_point: bool = True  # False if it converges by stopping early.
+    uses_metric: bool = False  # Whether to fit that of a `linear` problem, once, beforehand.
 
     def looping(self, **changes: Any) -> "Algorithm":
         """With these fields of its `Loop` changed."""
         return self._replace(loop=self.loop._replace(**changes))
+
+    def confirming(self, confirm: Callable[[Any, Any, Array], Array]) -> "Algorithm":
+        """With a `Loop.confirm`, which may use the metric."""
+        return self.looping(confirm=confirm)._replace(uses_metric=True)
 
 
 def check_problem(problem: Any) -> None:

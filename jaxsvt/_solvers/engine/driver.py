@@ -19,6 +19,7 @@ from jaxsvt._base.progress import Progress, Report, reporting
 from jaxsvt._base.tangents import nan_derivative
 from jaxsvt._base.tree import all_finite, select
 from jaxsvt._problems import Problem, Scales
+from jaxsvt._problems.linear import Linear
 from jaxsvt._solvers.engine.adjoint import Answer, attach
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, earlier_state, start
 from jaxsvt._solvers.engine.capacity import growing, last_capacity
@@ -37,6 +38,7 @@ from jaxsvt._solvers.engine.status import Status
 from jaxsvt._threshold.subspace import Capacity, decompose
 
 _ONE_THREAD = 512  # Up to this width, a decomposition gains less from threads than products lose.
+_NEAR = 1e-2  # The error above which the optimality conditions say nothing of the derivative.
 # How an answer is differentiated. A warm start converges in too few steps for their derivative to
 # converge too. But the result is then the fixed point, whose derivative is the implicit one.
 _Rule = Literal["implicit", "unrolled", "implicit if converged"]
@@ -124,9 +126,14 @@ def _finish(
 ) -> Solution:
     """`limits` are the widths at which an implicit derivative is compiled."""
     state, status, (problem, options, tol, _) = run.state, run.status, clean
+    fixed = lax.stop_gradient((state, problem, tol))
+    near = state.error < _NEAR
     if algorithm.trusted is not None:
-        doubted = ~algorithm.trusted(*lax.stop_gradient((state, problem, tol)))
-        status = jnp.where(doubted & (status == 0), int(algorithm.doubt), status)
+        trusted = algorithm.trusted(*fixed)
+        status = jnp.where(~trusted & (status == 0), int(algorithm.doubt), status)
+        near &= trusted | (algorithm.doubt == Status.FITTED)
+    if algorithm.loop.confirm is not None:
+        near &= algorithm.loop.confirm(*fixed)
     bad = status == int(Status.BAD_INPUT)
     failed = bad | (status == int(Status.DIVERGED)) | (status == int(Status.PRECISION_LIMIT))
 
@@ -134,6 +141,7 @@ def _finish(
     model, offsets = state.beside()
     answer = Answer(zero_unless(~bad, x), jax.tree.map(lambda a: jnp.where(bad, 0, a), offsets))
     if rule == "implicit":
+        failed |= (status == int(Status.MAX_STEPS)) & ~near
         answer = attach(algorithm.derivative, limits, answer, state, problem, options, tol)
     elif rule == "implicit if converged":
         converged = status == int(Status.CONVERGED)
@@ -172,6 +180,8 @@ def run(
             algorithm.loop._replace(bound=unrolled_steps),
             last_capacity(problem, max_rank, method),
         )
+        if algorithm.uses_metric and isinstance(problem, Linear):
+            problem = problem.replace(_metric=problem.metric())
         given, earlier = alike(
             (_Inputs(problem, options, tol, max_steps), earlier_state(init, problem, last))
         )

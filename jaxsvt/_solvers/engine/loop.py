@@ -53,6 +53,8 @@ class Loop(NamedTuple):
     # Whether a state that meets this `tol` should go on, as a derivative needs more digits.
     polish: Callable[[Any, Any, Array], Array] | None = None
     polish_budget: tuple[int, int] = 3, 50  # So many times the steps to `tol`, plus so many.
+    # A costlier test of a state that meets `tol`. The steps go on until it passes too.
+    confirm: Callable[[Any, Any, Array], Array] | None = None
     reverts: bool = True  # Whether the state is kept from before a step that is not taken.
     batch_step: Callable[[Any, Any], Any] | None = None  # For a large batch, with no polishing.
     bound: int | None = None  # A bound on the steps, if reverse mode has to pass through them.
@@ -129,6 +131,11 @@ def _advance(loop: Loop, run: Run, problem: Sized, tol: Array, max_steps: Array)
     if warmup is not None:
         taken, converged = taken & (warmup == 0), converged & (warmup == 0)
         warmup = jnp.maximum(warmup - 1, 0)
+    if (confirm := loop.confirm) is not None:
+        fixed = alike(lax.stop_gradient((new, problem, tol)), converged)
+        untested = alike(converged, fixed)
+        passed = lax.cond(worst(converged), lambda: confirm(*fixed), lambda: untested)
+        converged &= passed | new.saturated
     if loop.polish is not None and first_converged is not None:
         step = run.steps + 1
         just_now = converged & ~new.saturated & (first_converged == 0)

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxsvt._base.batching import worst
 from jaxsvt._base.loops import alike
-from jaxsvt._base.lowrank import Factored, with_columns
+from jaxsvt._base.lowrank import Factored, LowRank, with_columns
 
 T = TypeVar("T")
+_FEW = 16
 
 
 def narrowly(fn: Callable[[T], T], tree: T, rank: Array, limits: Sequence[int]) -> T:
@@ -29,6 +30,12 @@ def narrowly(fn: Callable[[T], T], tree: T, rank: Array, limits: Sequence[int]) 
         return fn(tree)
     index = jnp.sum(worst(rank) > jnp.array(limits[:-1], jnp.int32), dtype=jnp.int32)
     return lax.switch(index, [functools.partial(within, limit) for limit in limits], tree)
+
+
+def on_few_columns(fn: Callable[[LowRank], Array], x: LowRank, like: Array) -> Array:
+    """`fn(x)`, a scalar of the type of `like`, on a few columns if those hold the rank."""
+    widths = [_FEW, len(x.s)] if len(x.s) > 2 * _FEW else [len(x.s)]
+    return narrowly(lambda pair: (fn(pair[1]), pair[1]), (like, x), x.rank, widths)[0]
 
 
 def _overlay(narrow: Array, wide: Array) -> Array:

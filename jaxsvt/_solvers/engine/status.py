@@ -22,9 +22,14 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 5
     FITTED = 6
     INFEASIBLE = 7
+    UNDETERMINED = 9
 
 
 ADVICE = {
+    Status.UNDETERMINED: (
+        "The data are fitted, but other matrices of this rank fit them too. Give the rank that you "
+        "expect as `max_rank`, or use `alm` or `solve`."
+    ),
     Status.MAX_STEPS: (
         "Raise `max_steps`, or repeat the call with `init=solution`. If it has stalled, loosen "
         "`tol`, use float64, or leave `delta` to the solver."

@@ -18,6 +18,7 @@ from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select, static
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.kkt import constrained
+from jaxsvt._solvers.derivatives.recovery import fits_every_scale
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.backtracking import Backtracking, CurvatureTest
@@ -120,7 +121,7 @@ def _derivative(answer: Answer, state: ALMState, problem: Problem, _: Any, tol: 
     return constrained(answer, state, problem, tol, y=state.y, tau=jnp.ones_like(tol))
 
 
-_ALM = Algorithm(start, Loop(alm_step), _resume, _derivative)
+_ALM = Algorithm(start, Loop(alm_step), _resume, _derivative).confirming(fits_every_scale)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:

@@ -14,8 +14,8 @@ from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import Tree, select, static
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.penalised import at_fixed_rank
-from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.derivatives.recovery import recovering
+from jaxsvt._solvers.engine.algorithm import Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
@@ -205,7 +205,7 @@ def asvt_step(state: ASVTState, problem: Problem) -> ASVTState:
     return _without_spurious(new) if tuned else new
 
 
-_ASVT = Algorithm(_start, Loop(asvt_step), _resume, at_fixed_rank)
+_ASVT = recovering(_start, Loop(asvt_step), _resume)
 
 
 def _options(
@@ -274,7 +274,7 @@ def asvt(
         delta: The step size. By default it adds momentum and backtracks.
         printed: Iterate as the paper prints it, `X = H(Y)` and `Y ← Y + δ A*(r)`, which is far
             slower.
-        tol: Converged means `‖r‖ <= tol ‖b‖`, at a rank that the observations can determine. By
+        tol: Converged means `‖r‖ <= tol ‖b‖`, at a rank that the observations determine. By
             default 1e-5 in float32 and 1e-7 in float64.
 
     Returns:

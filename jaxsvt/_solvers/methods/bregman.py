@@ -15,6 +15,7 @@ from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.kkt import constrained
 from jaxsvt._solvers.derivatives.penalised import determined
+from jaxsvt._solvers.derivatives.recovery import fits_every_scale
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
@@ -113,7 +114,8 @@ def _derivative(
     return constrained(answer, state, problem, tol, y=state.shift, tau=state.mu)
 
 
-_BREGMAN = Algorithm(_start, Loop(bregman_step, patience=4), _resume, _derivative)
+_LOOP = Loop(bregman_step, patience=4)
+_BREGMAN = Algorithm(_start, _LOOP, _resume, _derivative).confirming(fits_every_scale)
 
 
 def _mu(problem: Problem, mu: ArrayLike | None) -> Array | None:

@@ -12,7 +12,7 @@ from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.penalised import penalised
+from jaxsvt._solvers.derivatives.penalised import newton_error, penalised
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
@@ -27,6 +27,8 @@ from jaxsvt._solvers.steps.fixed_point import FPCOptions, FPCState, advance, sta
 from jaxsvt._solvers.steps.precision import is_recovered, is_sharp
 
 _RECOVERED = 16  # The misfit of a matrix that is recovered, in eps times the norm of the data.
+# The relative error of an answer that counts as converged, or this multiple of a looser `tol`.
+_LARGEST_ERROR, _ERROR_PER_TOL = 4e-3, 300
 
 
 def _resume(fresh: FPCState, earlier: FPCState, same: Array) -> FPCState:
@@ -63,7 +65,13 @@ def fpc_step(state: FPCState, problem: Problem) -> FPCState:
 
 def _trusted(state: FPCState, problem: Problem, tol: Array) -> Array:
     misfit = state.residual * state.scales.size
-    return is_sharp(state, problem) | is_recovered(state, problem, misfit, _RECOVERED)
+    sharp = is_sharp(state, problem)
+    if problem.real_dtype == jnp.float32:
+        # On an ill-conditioned problem, steps vanish in rounding while the minimum is still far.
+        error = newton_error(state, problem, state.mu_final, tol)
+        sharp &= error <= jnp.maximum(_LARGEST_ERROR, _ERROR_PER_TOL * tol)
+        sharp &= state.is_resolved(problem)
+    return sharp | is_recovered(state, problem, misfit, _RECOVERED)
 
 
 def _derivative(

@@ -15,9 +15,8 @@ from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
-from jaxsvt._solvers.derivatives.penalised import at_fixed_rank
-from jaxsvt._solvers.engine.adjoint import Answer
-from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
+from jaxsvt._solvers.derivatives.recovery import recovering
+from jaxsvt._solvers.engine.algorithm import Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
 from jaxsvt._solvers.engine.loop import Loop
 from jaxsvt._solvers.engine.solution import Solution
@@ -35,7 +34,6 @@ _LEAST_PENALTY = 1 / 80  # By default, as a fraction of `least_penalty`: it then
 _FEWEST_COLUMNS = 8  # A smaller sample says too little.
 _PROGRESS = 0.99  # A residual counts as better below this fraction of the best.
 _STILL = 0.75  # A move below this power of eps is rounding error.
-_FAINT_RESIDUALS, _FAINT = 10, 1e-4  # A component below both, relative to the largest, is faint.
 
 
 class FPCAState(Penalised):
@@ -144,19 +142,7 @@ def fpca_step(state: FPCAState, problem: Problem) -> FPCAState:
     )
 
 
-def _derivative(
-    answer: Answer, state: FPCAState, problem: Problem, options: _FPCAOptions, tol: Array
-) -> Answer:
-    # The rank rule tries one more component now and then. One as small as the error is no rank.
-    x = answer.x
-    faint = jnp.where(
-        x.s <= jnp.minimum(_FAINT_RESIDUALS * state.residual, _FAINT) * x.s[0], x.s, 0
-    )
-    fit = at_fixed_rank(Answer(x.replace(s=x.s - faint)), state, problem, options, tol).x
-    return Answer(fit.replace(s=fit.s + faint))
-
-
-_FPCA = Algorithm(_start, Loop(fpca_step), _resume, _derivative)
+_FPCA = recovering(_start, Loop(fpca_step), _resume)
 
 
 def _options(
@@ -228,7 +214,8 @@ def fpca(
         mu: The final penalty. By default it is lost in rounding.
         delta: The step size, by default `1 / ‖A‖²`.
         cutoff: The rank rule drops components below this share of the largest.
-        tol: Converged means `‖r‖ <= tol ‖b‖`. By default 3e-6 in float32 and 1e-6 in float64.
+        tol: Converged means `‖r‖ <= tol ‖b‖`, at a rank that the observations determine. By
+            default 3e-6 in float32 and 1e-6 in float64.
 
     Returns:
         A `Solution`.

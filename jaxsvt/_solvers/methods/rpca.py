@@ -20,7 +20,8 @@ from jaxsvt._base.arithmetic import (
     unit_of,
 )
 from jaxsvt._base.checks import optional
-from jaxsvt._base.lowrank import LowRank
+from jaxsvt._base.loops import while_loop
+from jaxsvt._base.lowrank import LowRank, with_columns, zero_unless
 from jaxsvt._base.programs import jit
 from jaxsvt._base.progress import Progress
 from jaxsvt._problems import Problem, Scales
@@ -36,13 +37,17 @@ from jaxsvt._solvers.engine.solution import Solution
 from jaxsvt._solvers.engine.state import State, steppable
 from jaxsvt._solvers.engine.status import Status
 from jaxsvt._solvers.methods.alm import ALMState, advance, start
-from jaxsvt._solvers.steps.precision import needs_polishing
+from jaxsvt._solvers.steps.precision import WELL_DETERMINED, needs_polishing
+from jaxsvt._solvers.steps.proximal import weakest
+from jaxsvt._threshold.subspace import decompose
 
 _HIGH = 200  # A `mu` above this, over the size of the data, is high.
 _THRESHOLD_DIGITS = 0.6  # The threshold stays above this power of eps, times the size of the data.
 _MU_FACTOR, _NOISE = 1.5, 20  # The first change of `mu`. Moves of fewer eps than this say nothing.
 _LARGE_MEAN = 0.05  # Below this `_minor_share` the answer is polished, in any precision.
 _RESOLVED = 0.01  # The fraction of the minor components that may be left unexplained.
+_SINGLE_TOL, _DOUBLE_TOL = 2e-5, 1e-7
+_SETTLED, _SETTLING_STEPS = 1e-9, 300  # The error that a derivative aims at, and its most steps.
 _INLIER = 16  # An outlier of fewer eps of its entry is rounding error.
 
 
@@ -65,14 +70,9 @@ def _lam(lam: Array | None, problem: Problem, scales: Scales) -> Array:
     return lax.rsqrt(scales.mean * max(problem.shape)) if lam is None else lam
 
 
-def _unweighted(problem: Problem) -> Sampled:
-    assert isinstance(problem, Sampled)
-    seen = (problem.root > 0).astype(problem.real_dtype)
-    return problem.replace(b=divide(problem.b, problem.root), root=seen, _dormant=None)
-
-
 def _start(problem: Problem, lam: Array | None, blank: State) -> RPCAState:
-    plain = _unweighted(problem)
+    assert isinstance(problem, Sampled)
+    plain = problem.unweighted()
     tame = plain.with_b(tamed(plain.b))
     clean = tame.scales()
     return RPCAState(
@@ -140,7 +140,8 @@ def rpca_step(state: RPCAState, problem: Problem) -> RPCAState:
     """
     state = steppable(state, RPCAState, problem)
     problem = problem.shaped_like(state.like_b)
-    plain, root = _unweighted(problem), problem.root_weights()
+    assert isinstance(problem, Sampled)
+    plain, root = problem.unweighted(), problem.root_weights()
     fitted, shift = plain.apply(state.x), state.y / state.mu
     excess, level = plain.b - fitted + shift, root * (state.lam / state.mu)
     kept, outlying = clipped(excess, level), jnp.abs(excess) > level
@@ -152,10 +153,34 @@ def rpca_step(state: RPCAState, problem: Problem) -> RPCAState:
     return _balanced(*advance(own, plain.with_b(rest))).replace(scales=state.scales)
 
 
+def _settled(state: RPCAState, problem: Problem, tol: Array) -> RPCAState:
+    """The state after further steps, which only a derivative needs.
+
+    On noisy data the smallest outlier is far below the error that `tol` allows, and one entry on
+    the wrong side changes the derivative by tens of percent. Exact splits have no such entry.
+    """
+    inliers = jnp.sum((state.outliers == 0) & (problem.root_weights() > 0), dtype=tol.dtype)
+    scales = state.scales.replace(count=inliers)
+    exact = weakest(state.search.rank, problem, scales) > WELL_DETERMINED
+    wanted = ~exact & (state.error < tol) & (tol <= _SINGLE_TOL)
+
+    def unfinished(carry: tuple[RPCAState, Array]) -> Array:
+        return wanted & (carry[0].error > _SETTLED) & (carry[1] < _SETTLING_STEPS)
+
+    def step(carry: tuple[RPCAState, Array]) -> tuple[RPCAState, Array]:
+        return rpca_step(carry[0], problem), carry[1] + 1
+
+    return while_loop(unfinished, step, (state, jnp.int32(0)))[0]
+
+
 def _derivative(
     answer: Answer, state: RPCAState, problem: Problem, lam: Array | None, tol: Array
 ) -> Answer:
-    plain, signs, one = _unweighted(problem), jnp.sign(state.outliers), jnp.ones_like(tol)
+    state = _settled(state, lax.stop_gradient(problem), tol)
+    settled = with_columns(decompose(state.x, state.search.rank), len(answer.x.s))
+    answer = Answer(zero_unless(answer.x.rank > 0, settled))
+    assert isinstance(problem, Sampled)
+    plain, signs, one = problem.unweighted(), jnp.sign(state.outliers), jnp.ones_like(tol)
     price = _lam(lam, problem, problem.scales()) * problem.root_weights()
     inliers = plain.reweighed((signs == 0).astype(one.dtype))
     cones = Cones((EqualElsewhere(signs, price),), (one,), "svd")
@@ -270,7 +295,8 @@ def rpca(
     options, algorithm = _checked(problem, lam), _RPCA
     assert isinstance(problem, Sampled)
     if tol is None:
-        algorithm, tol = _BY_DEFAULT, 1e-7 if problem.real_dtype == jnp.float64 else 2e-5
+        algorithm = _BY_DEFAULT
+        tol = _DOUBLE_TOL if problem.real_dtype == jnp.float64 else _SINGLE_TOL
     solution = run(
         algorithm,
         problem,

@@ -29,6 +29,7 @@ from jaxsvt._solvers.methods.fpc import fpc
 from jaxsvt._solvers.splitting.least_squares import splitting_step
 from jaxsvt._solvers.steps.continuation import resume_stage
 from jaxsvt._solvers.steps.descent import FIRST_STAGE, descent_step
+from jaxsvt._solvers.steps.exchange import any_descent_step, is_resolved, takes_exchange
 from jaxsvt._solvers.steps.newton import NewtonState, damped, first_radius, newton_step
 from jaxsvt._solvers.steps.precision import is_recovered, is_sharp
 from jaxsvt._solvers.steps.proximal import first_step_size
@@ -125,18 +126,21 @@ def _derivative(
     answer: Answer, state: SolveState, problem: Problem, options: _SolveOptions, tol: Array
 ) -> Answer:
     mu, _, model, loss = options
-    return penalised(answer, state, problem, mu, tol, model, state.recursive_residual, loss)
+    residual, in_factors = state.recursive_residual, takes_exchange(problem)
+    return penalised(answer, state, problem, mu, tol, model, residual, loss, in_factors)
 
 
 def _trusted(state: SolveState, problem: Problem, tol: Array) -> Array:
     misfit = state.scales.norm(state.recursive_residual)
-    sharp = is_sharp(state, problem) & state.is_resolved(problem)
+    if takes_exchange(problem):
+        sharp = is_resolved(state, problem)
+    else:
+        sharp = is_sharp(state, problem) & state.is_resolved(problem)
     return sharp | is_recovered(state, problem, misfit, _RECOVERED)
 
 
-_DESCENT = Algorithm(
-    _start, Loop(descent_step, _PATIENCE, warmup=0, reverts=False), _resume, _derivative, _trusted
-)
+_LOOP = Loop(any_descent_step, _PATIENCE, warmup=0, reverts=False)
+_DESCENT = Algorithm(_start, _LOOP, _resume, _derivative, _trusted)
 
 
 def _start_with_splitting(problem: Problem, options: _SolveOptions, blank: State) -> SolveState:
@@ -286,4 +290,5 @@ def solve(
     algorithm = _METHODS[ask()] if loss is None else _WITH_LOSS
     if ask(batch=LARGE_BATCH) != ask():  # Only the loop gets to see the size of a batch.
         algorithm = algorithm.looping(batch_step=descent_step)
+    algorithm = algorithm._replace(uses_metric=takes_exchange(problem) and loss is None)
     return run(algorithm, problem, options, tol=tol, **shared)

@@ -17,6 +17,7 @@ from jaxsvt._problems import Problem, Scales
 from jaxsvt._solvers.constraints.cones import Cones
 from jaxsvt._solvers.constraints.kinds import Constraint, Curved, Equal, bind
 from jaxsvt._solvers.derivatives.kkt import constrained
+from jaxsvt._solvers.derivatives.recovery import fits_every_scale
 from jaxsvt._solvers.engine.adjoint import Answer
 from jaxsvt._solvers.engine.algorithm import Algorithm, Init, check_problem, initial_state
 from jaxsvt._solvers.engine.driver import run
@@ -317,9 +318,12 @@ def svt(
         grad = grad or "unrolled"
     chosen = _ACCELERATED if delta is None else _PAPER
     chosen = chosen._replace(has_fixed_point=noise is None)
+    equations = all(isinstance(part, Equal) for part in options.parts)
+    if equations and noise is None:
+        chosen = chosen.confirming(fits_every_scale)
     if tol is None:
         chosen = polished(chosen, problem) if delta is None and noise is None else chosen
-        published = delta is not None and all(isinstance(part, Equal) for part in options.parts)
+        published = delta is not None and equations
         tol = 1e-4 if published else 1e-6 if problem.real_dtype == jnp.float64 else 4e-5
     return run(
         chosen,

@@ -5,6 +5,7 @@ and drops components. Only the convex minimum is a fixed point of both, so the e
 of the gradient that the first leaves and the length of the second. The penalty falls in stages.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxsvt._solvers.engine.backtracking import Backtracking, CurvatureTest
 from jaxsvt._solvers.engine.narrowing import narrowly
 from jaxsvt._solvers.engine.offsets import Offsets
 from jaxsvt._solvers.steps.continuation import next_stage, overall
-from jaxsvt._solvers.steps.factored import Fit, Stop, conjugate_descent
+from jaxsvt._solvers.steps.factored import Fit, Scaling, Stop, conjugate_descent, diagonal_scaling
 from jaxsvt._solvers.steps.proximal import Step, optimality, proximal_step
 from jaxsvt._solvers.steps.solve_state import SolveState
 
@@ -54,7 +55,7 @@ _STAGE_TOL, _STAGE_FACTOR = 0.3, 1 / 8
 FIRST_STAGE = 1 / 4  # As a share of the penalty at which the first component enters.
 
 
-class _Minimum(NamedTuple):
+class FixedRankFit(NamedTuple):
     """The minimiser at a fixed rank."""
 
     x: Product
@@ -117,24 +118,36 @@ def _stop(state: SolveState) -> Stop:
     return Stop(goal / unit, reduction, steps)
 
 
-def _at_fixed_rank(state: SolveState, problem: Problem) -> _Minimum:
+class Scaled(NamedTuple):
+    """What takes the place of the sampling rates, where those say too little of the operator."""
+
+    scaling: Callable[[Product], Scaling]  # At the factors, in the root of the data's unit.
+    goal: Array  # The norm of the gradient at which to stop,
+    scale: Array  # and that which the error is a fraction of.
+
+
+def at_fixed_rank(state: SolveState, problem: Problem, own: Scaled | None = None) -> FixedRankFit:
     x, rank, unit = state.x, state.search.rank, state.scales.unit
     inverse = 1 / unit
-
     stop = _stop(state)
+    if own is not None:
+        stop = stop._replace(gradient_norm=own.goal * inverse)
     # The data are divided by their unit, so that squares stay in range.
     data, mu = problem.with_b(problem.b * inverse), state.mu * inverse
 
     def descend(start: Fit) -> Fit:
         s = x.s[: start.x.left.shape[1]] * inverse
-        return conjugate_descent(start, s, data, state.model, mu, stop)
+        chosen = diagonal_scaling(data, s, mu) if own is None else own.scaling(start.x)
+        return conjugate_descent(start, s, data, state.model, mu, stop, chosen)
 
     offsets = scale(inverse, state.model.centred(problem, state.offsets))
     start = Fit(Product(*balanced(x, unit)), offsets, data.b, mu)
     widths = [_NARROW, len(x.s)] if _is_oversized(state) else [len(x.s)]
     z, offsets, residual, gradient_norm = narrowly(descend, start, rank, widths)
-    error = divide(gradient_norm * unit, state.penalty_gradient(rank))
-    return _Minimum(Product(z.left * unit, z.right), scale(unit, offsets), residual * unit, error)
+    error = divide(gradient_norm * unit, state.penalty_gradient(rank) if own is None else own.scale)
+    return FixedRankFit(
+        Product(z.left * unit, z.right), scale(unit, offsets), residual * unit, error
+    )
 
 
 def _step_error(state: SolveState, step: Step, delta: Array) -> Array:
@@ -143,7 +156,9 @@ def _step_error(state: SolveState, step: Step, delta: Array) -> Array:
     return jnp.where(error <= floor, 0, error)
 
 
-def _is_rough(state: SolveState, start: _Minimum, step: Step, delta: Array, taken: Array) -> Array:
+def _is_rough(
+    state: SolveState, start: FixedRankFit, step: Step, delta: Array, taken: Array
+) -> Array:
     """Whether the subspace of a partial SVD, after `taken` power steps, is too rough to go on."""
     search, error = step.search, overall(state, _step_error(state, step, delta))
     # After q power steps on p spare columns, a singular value can still exceed its estimate by a
@@ -168,7 +183,7 @@ class _ProximalTrial(NamedTuple):
     again: Array
 
 
-def _proximal(state: SolveState, start: _Minimum, problem: Problem) -> _ProximalTrial:
+def _proximal(state: SolveState, start: FixedRankFit, problem: Problem) -> _ProximalTrial:
     """A proximal step from `start`, taken again while it is too long or its subspace too rough."""
     scales, problem = state.scales, state.model.without(start.offsets, problem)
     safe, longest = divide(1, scales.lipschitz), divide(1, scales.mean)
@@ -208,7 +223,7 @@ def _component_error(state: SolveState, x: LowRank, residual: Array, problem: Pr
 
 
 def descent_step(state: S, problem: Problem) -> S:
-    minimum = _at_fixed_rank(state, problem)
+    minimum = at_fixed_rank(state, problem)
     step, delta, next_delta, *_ = _proximal(state, minimum, problem)
     assert isinstance(step.x, LowRank)
 
@@ -228,7 +243,7 @@ def descent_step(state: S, problem: Problem) -> S:
     empty = step.search.rank == 0
     factor = jnp.where(empty, FIRST_STAGE * jnp.minimum(step.search.nearest, 1), _STAGE_FACTOR)
     solved = (moved < _STAGE_TOL) | (state.search.rank == 0) & step.search.capacity.exact
-    mu = next_stage(state, step, solved, factor)
+    mu = next_stage(state, step.search.cut, solved, factor)
     return state.replace(
         x=step.x,
         search=step.search,

@@ -3,16 +3,18 @@
 At its minimum the second term is `mu‖L Rᴴ‖_*`: the Burer-Monteiro form of the nuclear norm.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide
+from jaxsvt._base.arithmetic import divide, unit_of
 from jaxsvt._base.batching import worst
 from jaxsvt._base.loops import while_loop
 from jaxsvt._base.lowrank import Product
+from jaxsvt._base.svd_derivative import Pair
 from jaxsvt._base.tree import add_scaled, inner, scale, zeros_like
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.derivatives.penalised import factored_gradient
@@ -21,6 +23,7 @@ from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
 
 # The step lengths that the line search tries. After preconditioning, the best is usually near one.
 _SHORTEST, _SPACING, _LENGTHS = 2.0**-15, 2**0.5, 48
+_ROOM = 2.0**7  # A lowered grid has the place of one at this multiple of that minimum.
 
 
 class Fit(NamedTuple):
@@ -38,6 +41,20 @@ class Stop(NamedTuple):
     steps: Array
 
 
+class Scaling(NamedTuple):
+    """A preconditioner for the factors, and weights for the squared entries of their gradients."""
+
+    precondition: Callable[[Pair, Pair], Pair]  # Of the gradient and the present factors.
+    left: Array | float = 1.0
+    right: Array | float = 1.0
+
+
+def diagonal_scaling(problem: Problem, s: Array, mu: Array) -> Scaling:
+    """The inverse of the Hessian's diagonal, if each row and column is sampled evenly along it."""
+    rows, cols = (divide(jnp.sign(s), rate[:, None] * s + mu) for rate in problem.sampling_rates())
+    return Scaling(lambda gradient, _: (rows * gradient[0], cols * gradient[1]))
+
+
 class _Descent(NamedTuple):
     unknowns: Unknowns
     residual: Array
@@ -52,6 +69,9 @@ class _Descent(NamedTuple):
 def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
     """The `t >= 0` that minimises `c1 t + c2 t² + c3 t³ + c4 t⁴`: a grid, then a Newton step."""
     grid = jnp.asarray(_SHORTEST * _SPACING ** np.arange(_LENGTHS), c1.dtype)
+    # Along a stiff direction, the minimum of the quadratic part can lie below the usual lengths.
+    lowest = unit_of(divide(c1, c2) * _ROOM)
+    grid *= jnp.where(c2 > 0, jnp.minimum(lowest, 1), 1)
     values = grid * (c1 + grid * (c2 + grid * (c3 + grid * c4)))
     # Not a gather, which JAX cannot map over an explicit mesh axis.
     t = jnp.max(jnp.where((values == values.min()) & (values < 0), grid, 0))
@@ -62,7 +82,13 @@ def _line_minimum(c1: Array, c2: Array, c3: Array, c4: Array) -> Array:
 
 
 def conjugate_descent(
-    start: Fit, s: Array, problem: Problem, model: OffsetModel, mu: Array, stop: Stop
+    start: Fit,
+    s: Array,
+    problem: Problem,
+    model: OffsetModel,
+    mu: Array,
+    stop: Stop,
+    scaling: Scaling,
 ) -> Fit:
     """Polak-Ribière conjugate gradients, from factors that share the singular values `s` equally.
 
@@ -70,11 +96,9 @@ def conjugate_descent(
     and never formed again. Its rounding then acts as a fixed, tiny change of the data, and the
     gradient can fall far below what `b - A(x)` resolves under a large mean.
     """
-    # The inverse of the Hessian's diagonal, if each row and column is sampled evenly along it.
-    rows, cols = (divide(jnp.sign(s), rate[:, None] * s + mu) for rate in problem.sampling_rates())
     precondition_offsets = model.preconditioner(problem)
     # In the factors, the gradient of a faint component is faint too, however wrong it is.
-    to_matrix = divide(0.5, s)
+    to_matrix = [divide(0.5, s)[None] * weights for weights in (scaling.left, scaling.right)]
 
     def unfinished(c: _Descent) -> Array:
         return (c.square > c.goal) & (c.steps <= stop.steps)
@@ -98,8 +122,8 @@ def conjugate_descent(
 
     def new_direction(c: _Descent) -> _Descent:
         g = factored_gradient(problem, model, c.unknowns, c.residual, mu)
-        z = rows * g[0], cols * g[1], precondition_offsets(g[2])
-        weighed = g[0] * to_matrix, g[1] * to_matrix, model.per_entry(g[2])
+        z = *scaling.precondition(g[:2], c.unknowns[:2]), precondition_offsets(g[2])
+        weighed = g[0] * to_matrix[0], g[1] * to_matrix[1], model.per_entry(g[2])
         g_dot_z, square = inner(g, z), inner(g, weighed)
         beta = jnp.maximum(divide(g_dot_z - inner(c.gradient, z), c.g_dot_z), 0)
         direction = add_scaled(scale(-1, z), beta, c.direction)

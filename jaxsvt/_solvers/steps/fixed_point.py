@@ -138,7 +138,8 @@ def advance(state: S, problem: Problem) -> tuple[S, Step, Array]:
     within = jnp.where(accepted, jnp.where(error <= floor, 0, error), jnp.maximum(error, 1))
     stagnation, error = _past_rounding(state, step, error, floor, problem)
     error = overall(state, jnp.where(accepted, error, jnp.maximum(error, 1)))
-    mu = next_stage(state, step, accepted & _stage_finished(state, step, within, problem), factor)
+    finished = accepted & _stage_finished(state, step, within, problem)
+    mu = next_stage(state, step.search.cut, finished, factor)
     new = state.replace(
         x=step.x,
         search=step.search,

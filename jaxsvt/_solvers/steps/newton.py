@@ -12,7 +12,7 @@ from jaxsvt._base.tree import select
 from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.backtracking import Backtracking, StepTest
 from jaxsvt._solvers.engine.loss import Local, Loss
-from jaxsvt._solvers.steps.descent import descent_step
+from jaxsvt._solvers.steps.exchange import any_descent_step
 from jaxsvt._solvers.steps.solve_state import SolveState
 
 _BACKTRACKING = Backtracking(if_rejected=0.25, if_long=0.5, if_short=3.0)
@@ -63,7 +63,7 @@ def newton_step(state: NewtonState, problem: Problem) -> NewtonState:
     posed = state.replace(
         scales=scales, delta=delta, residual=scales.relative(scales.norm(residual))
     )
-    new = descent_step(posed, squares)
+    new = any_descent_step(posed, squares)
 
     seen = new.model.observe(problem, new.x, new.offsets)
     move = seen - local.seen

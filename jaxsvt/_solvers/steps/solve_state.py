@@ -4,23 +4,16 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
-from jaxsvt._base.arithmetic import divide, eps, real_dtype
+from jaxsvt._base.arithmetic import real_dtype
 from jaxsvt._base.lowrank import LowRank
 from jaxsvt._base.tree import static
-from jaxsvt._problems import Problem
 from jaxsvt._solvers.engine.capacity import Resizable
 from jaxsvt._solvers.engine.offsets import OffsetModel, Offsets
 from jaxsvt._solvers.steps.continuation import Penalised, least_penalty
 from jaxsvt._threshold.subspace import Capacity
 from jaxsvt._threshold.warm import Subspace
-
-_UNDERDETERMINED = 1.5  # Degrees of freedom for each observation.
-_KINK = 5e-3  # A smaller spectral gap is a kink or a tie, which have derivatives of their own.
-# Values of `least_curvature`, from thousands of seeded problems in float32. Below the first two,
-# some gradients were wrong without polishing. Below the third, some were wrong with it.
-_WEAK, _WEAK_IF_UNDERDETERMINED, _UNRESOLVED = 4e3, 4e4, 120
 
 
 class Splitting(Resizable):
@@ -82,35 +75,3 @@ class SolveState(Penalised):
         """
         removal = jnp.where(size > 0, size * curvature, jnp.inf)
         return jnp.minimum(self.penalty_gradient(rank), removal)
-
-    @property
-    def mean_weight(self) -> Array:
-        """That of an observation."""
-        return self.scales.mean * float(self.x.shape[0] * self.x.shape[1]) / self.scales.count
-
-    @property
-    def least_curvature(self) -> Array:
-        """A rough guide to how firmly the minimum is held, in eps times the data's curvature.
-
-        Missing entries can hide a rotation of a singular vector toward the first dropped one. Only
-        the penalty resists that, by `mu / σ₁` times the relative spectral gap at the threshold.
-        The result is multiplied by the rank, as each component is only a part of the answer.
-        """
-        gap = jnp.maximum(1 - self.search.nearest, _KINK) * self.search.rank.astype(self.mu.dtype)
-        top = eps(self.mu.dtype) * self.x.s[0] * self.mean_weight
-        return jnp.where(top > 0, divide(self.mu_final * gap, top), jnp.inf)
-
-    def _is_underdetermined(self, rows_and_columns: ArrayLike) -> Array:
-        rank = self.search.rank.astype(self.mu.dtype)
-        return rank * (rows_and_columns - rank) > _UNDERDETERMINED * self.scales.count
-
-    @property
-    def is_ill_conditioned(self) -> Array:
-        """Whether the missing entries and the derivative need more than the default `tol`."""
-        thin, curvature = self._is_underdetermined(sum(self.x.shape)), self.least_curvature
-        return (curvature < _WEAK) | thin & (curvature < _WEAK_IF_UNDERDETERMINED)
-
-    def is_resolved(self, problem: Problem) -> Array:
-        """Whether the precision can give a derivative at all."""
-        used = sum(jnp.sum(jnp.sign(rate)) for rate in problem.sampling_rates())
-        return ~(self._is_underdetermined(used) & (self.least_curvature < _UNRESOLVED))
