@@ -32,6 +32,7 @@ _ALIKE = 3  # A suspect is of a kind if it is at most this many times as far out
 _SHOWN = 8  # Entries that show the range of a variable.
 _MODE = 0.08  # The fraction of a variable from which suspects on one side are a mode of it.
 _CHANCE = 0.2  # Samples that may be expected to hold as many suspects by accident.
+_THROUGHOUT = 0.2  # The least fraction of a large sample. Its other entries may be rates.
 _REFIT = 0.1  # The share of the suspects that must be cleared to be worth a second fit.
 
 
@@ -73,9 +74,8 @@ def _second_modes(data: Observed, suspects: np.ndarray) -> np.ndarray:
     axis = units_axis(data)
     line = data.lines(axis)
     lines = data.shape[axis]
-    side = 2 * line.astype(np.intp) + (
-        data.values > quantiles(line, data.values, lines, 0.5)[0][line]
-    )
+    offsets = data.values / 2 - quantiles(line, data.values, lines, 0.5)[0][line] / 2
+    side = 2 * line.astype(np.intp) + (offsets > 0)
     counts = np.bincount(side, suspects, 2 * lines)
     entries = np.repeat(data.counts(axis), 2)
     fractions = counts / np.maximum(entries, 1)
@@ -84,7 +84,10 @@ def _second_modes(data: Observed, suspects: np.ndarray) -> np.ndarray:
         fractions.reshape(-1, 2).max(axis=1)[entries[::2] > 0], 0.25, method="lower"
     )
     least = max(_MODE, _ALIKE * usual * (lines > 1))
-    return suspects & ((fractions >= least) & (counts >= _SHOWN))[side]
+    # An error may still lie far beyond the mode.
+    typical = quantiles(side[suspects], np.abs(offsets[suspects]), 2 * lines, 0.5)[0]
+    near = np.abs(offsets) / _ALIKE <= typical[side]
+    return suspects & near & ((fractions >= least) & (counts >= _SHOWN))[side]
 
 
 def _large_samples(data: Observed, suspects: np.ndarray) -> np.ndarray:
@@ -97,8 +100,8 @@ def _large_samples(data: Observed, suspects: np.ndarray) -> np.ndarray:
     axis = units_axis(data)
     variable = data.lines(axis)
     samples = data.shape[1 - axis]
-    median = quantiles(variable, data.values, data.shape[axis], 0.5)[0][variable]
-    index = np.flatnonzero(suspects & (data.values > median) & (median > 0))
+    low, median = quantiles(variable, data.values, data.shape[axis], 0.1, 0.5)[:, variable]
+    index = np.flatnonzero(suspects & (data.values > median) & (median > 0) & (low >= 0))
     found = np.zeros_like(suspects)
     if not len(index):
         return found
@@ -106,10 +109,10 @@ def _large_samples(data: Observed, suspects: np.ndarray) -> np.ndarray:
     logs = np.log(data.values[index]) - np.log(median[index])
     alike = np.abs(logs - quantiles(sample, logs, samples, 0.5)[0][sample]) < np.log(_ALIKE)
     counts = np.bincount(sample, alike, samples)
-    # The rate of accidents is that in the samples with a single suspect.
-    single = np.sum(np.bincount(data.lines(1 - axis), suspects) == 1)
-    expected = samples * pdtrc(np.maximum(counts - 1, 0), (single + 1) / samples)
-    found[index] = alike & (counts[sample] > 1) & (expected[sample] < _CHANCE)
+    rate = (suspects.sum() - counts + 1) / samples
+    large = samples * pdtrc(np.maximum(counts - 1, 0), rate) < _CHANCE
+    large &= counts >= np.maximum(_THROUGHOUT * data.counts(1 - axis), 2)
+    found[index] = alike & large[sample]
     return found
 
 
@@ -193,6 +196,7 @@ def screened(
     certain = np.zeros_like(suspects)
     if suspects.any():
         suspects &= ~paired(_unjudged(layout.without(suspects), layout))
+    if suspects.any():
         suspects &= ~paired(_second_modes(data, suspects) | _large_samples(data, suspects))
         certain = paired(_very_far(data, suspects))
         suspects &= ~certain

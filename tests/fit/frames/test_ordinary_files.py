@@ -55,6 +55,15 @@ def test_the_largest_row_is_filled_at_its_own_size_also_as_a_new_row(seed):
     assert complete(given[1:]).transform(given[:1])[0, 2] == pytest.approx(full[0, 2], rel=0.3)
 
 
+@pytest.mark.long
+def test_errors_that_meet_in_a_row_by_chance_make_no_large_row():
+    full = 20 + low_rank(120, 80, 2, 0.1)
+    gaps = scattered(full.shape, 0.2)
+    wrong = scattered(full.shape, 0.05, seed=2)
+    fit = complete(hidden(full + 30 * wrong, gaps))
+    assert rms((fit.filled - full)[gaps]) < 0.13
+
+
 @pytest.mark.parametrize("fraction", [0.13, 0.3])
 @pytest.mark.long_except("0.13")
 def test_a_second_mode_is_kept_and_counts_in_the_stated_error(fraction):
