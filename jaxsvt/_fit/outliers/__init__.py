@@ -1,1 +1,1 @@
-"""Gross errors and sentinels, which get no say in the fill."""
+"""Codes for missing values, which are filled, and gross errors, which get no say in the fill."""

@@ -120,16 +120,24 @@ def _named(entries: Observed, labels: tuple[Any, Any]) -> str:
     return named + " and more" * (len(entries.values) > _NAMED)
 
 
+def _commonest(entries: Observed) -> tuple[int, str]:
+    """How often the commonest value occurs, and a sentence that says so."""
+    values, times = np.unique(entries.values, return_counts=True)
+    if not len(values):
+        return 0, ""
+    count = int(times.max())
+    value = values[times.argmax()]
+    return count, f'The value {value:g} is {count:,} of them, like a code for "missing".'
+
+
 def outlier_concerns(table: Table, outliers: np.ndarray, advice: str = "") -> list[str]:
     """Sentences on the table's codes, and on these gross errors, which come worst first."""
     found = []
     if coded := table.coded:
-        for value in np.unique(coded.values)[:_NAMED]:
-            own = coded.subset(coded.values == value)
-            found.append(
-                f"The value {value:g} is filled in {len(own.values):,} of the cells, since it "
-                f'looks like a code for "missing": {_named(own, table.shown)}.'
-            )
+        count = len(coded.values)
+        subject = "1 entry is" if count == 1 else f"{count:,} entries are"
+        named = _named(coded, table.shown)
+        found.append(f"{subject} taken as missing and filled: {named}. {_commonest(coded)[1]}")
     gross = table.observed.subset(outliers)
     count = len(gross.values)
     if not count:
@@ -140,10 +148,7 @@ def outlier_concerns(table: Table, outliers: np.ndarray, advice: str = "") -> li
         else f"{count:,} entries look like gross errors"
     )
     found.append(f"{subject} and had no say in the fill: {_named(gross, table.shown)}.{advice}")
-    values, times = np.unique(gross.values, return_counts=True)
-    if times.max() >= max(3, count / 20) and values[times.argmax()]:
-        found.append(
-            f"The value {values[times.argmax()]:g} is {times.max():,} of them, like a code for "
-            '"missing". If it is one, name it in `missing_values` to have it filled.'
-        )
+    times, words = _commonest(gross.subset(gross.values != 0))
+    if times >= max(3, count / 20):
+        found.append(f"{words} If it is one, name it in `missing_values` to have it filled.")
     return found

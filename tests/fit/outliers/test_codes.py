@@ -21,7 +21,7 @@ CODED = scattered(FULL.shape, np.array([0.1, 0.1, 0]))
 
 
 def test_a_recognised_code_is_filled_and_drawn_as_nan_is_and_still_listed():
-    with pytest.warns(UserWarning, match=f"The value -999 is filled in {CODED.sum()} of the cells"):
+    with pytest.warns(UserWarning, match=f"{CODED.sum()} entries are taken as missing.*-999 at"):
         fit = pickle.loads(pickle.dumps(complete(FULL.mask(CODED, -999))))
     wanted = complete(FULL.mask(CODED))
     pd.testing.assert_frame_equal(fit.filled, wanted.filled)
