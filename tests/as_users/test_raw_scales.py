@@ -23,10 +23,10 @@ SAMPLE = [
     ("solve", "sensing", 0.95),
     ("solve", "weights", 0.8),
     ("solve", "units", 0.8),
-    ("rpca", "outliers", 0.8),
     ("asvt", "exact_weights", 0.4),
 ]
 OTHERS = [
+    ("rpca", "outliers", 0.8),
     *((solver, family, 0.7) for solver in ("descent", "fpc") for family in ("weights", "units")),
     ("fpc", "regression", 0.1),
     ("fpc", "sensing", 0.3),

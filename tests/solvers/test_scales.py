@@ -73,15 +73,15 @@ def test_a_change_of_units_changes_neither_the_status_nor_by_much_the_steps(name
             assert error(scaled / unit, np.asarray(x)) < 1e-3
 
 
-@pytest.mark.parametrize(("spread", "status"), [(100, "CONVERGED"), (1000, "PRECISION_LIMIT")])
+@pytest.mark.parametrize("spread", [100, 1000, 1e5])
 @pytest.mark.long
-def test_features_on_different_scales(spread, status, in_32_bits):
+def test_features_on_different_scales(spread, in_32_bits):
     rng = np.random.default_rng(1)
     left, right = rng.normal(size=(20, 5)) * np.geomspace(1, spread, 5), rng.normal(size=(16, 4))
     b = rng.poisson(2.0, (20, 16))
     a, c = np.float32(left), np.float32(right)
     found = jaxsvt.solve(jaxsvt.linear(lambda w: a @ w @ c.T, np.float32(b), (5, 4)), 2.0)
-    assert found.status == Status[status] and found.steps < 100
+    assert found.converged and found.steps < 100
     w = cp.Variable((5, 4))
     cp.Problem(cp.Minimize(2 * cp.normNuc(w) + cp.sum_squares(left @ w @ right.T - b) / 2)).solve(
         cp.CLARABEL

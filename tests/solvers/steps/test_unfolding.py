@@ -48,6 +48,7 @@ def test_a_step_from_a_matrix_of_any_rank_has_the_derivative_of_its_formula(wrap
         assert_allclose(np.sum(gradient * e), slope(lambda t, x=x: formula(x + t * e)), rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("shape", "dtype"), [((7, 5), np.float64), ((5, 7), np.complex128)])
 @pytest.mark.long
 def test_from_dense_is_the_identity_to_second_order_at_a_low_rank(shape, dtype):
