@@ -71,7 +71,10 @@ def test_a_completion_gives_the_answers_it_gave(written, name):
     with jax.enable_x64(False):
         stored = case.open()
         found = fits.answers(stored) if written == 2 else completions.answers(name, stored)
-    assert_answers(found, case.answers)
+    wanted = dict(case.answers)
+    if name in ("counts", "coded_array"):  # Draws of whole numbers have since become whole.
+        wanted["draw.numbers"] = wanted["draw.numbers"].round()
+    assert_answers(found, wanted)
     assert repr(getattr(stored, "completion_", stored)).startswith(("Completion(", "LowRankImp"))
 
 
