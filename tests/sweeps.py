@@ -14,11 +14,10 @@ def covering(cases, seed):
     return sample
 
 
-def sweep(cases, quick=(), seed=0):
-    """Parameters for all `cases`. `make test` runs the `quick` ones, `make test-long` a sample."""
+def sweep(cases, seed=0):
+    """Parameters for all `cases`, of which `make test-long` runs a sample."""
     sample = covering(cases, seed)
-
-    def marks(case):
-        return [] if case in quick else [pytest.mark.long if case in sample else pytest.mark.sweep]
-
-    return [pytest.param(*case, marks=marks(case)) for case in cases]
+    return [
+        pytest.param(*case, marks=pytest.mark.long if case in sample else pytest.mark.sweep)
+        for case in cases
+    ]

@@ -123,7 +123,7 @@ def panel(mean=100.0):
 
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
-@pytest.mark.long_except("solve")
+@pytest.mark.long
 def test_a_panel_with_a_large_mean_and_a_block_of_gaps(solver):
     values, seen = panel()
     for share in (1e-2, 1e-3, 2e-4):
@@ -132,7 +132,7 @@ def test_a_panel_with_a_large_mean_and_a_block_of_gaps(solver):
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
 @pytest.mark.parametrize("side", [1, -1])
-@pytest.mark.long_except("1-solve", "-1-solve")
+@pytest.mark.long
 def test_a_component_just_beside_the_threshold(solver, side):
     values, seen = (
         np.float32(low_rank(FRAMES[0], 4)),
@@ -150,7 +150,7 @@ def test_a_component_just_beside_the_threshold(solver, side):
 
 
 @pytest.mark.parametrize("solver", [jaxsvt.solve, jaxsvt.fpc])
-@pytest.mark.long_except("solve")
+@pytest.mark.long
 def test_a_penalty_that_float32_cannot_resolve_is_reported(solver):
     for mean in (1e5, 1e6):
         values, seen = panel(mean)

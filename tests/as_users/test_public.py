@@ -48,9 +48,7 @@ def debugging_aids():
         ("fpca", dense, (KEY,)),
     ],
 )
-@pytest.mark.long_except(
-    "solve-sparse-arguments0", "svt-measured-arguments2", "alm-dense-arguments4"
-)
+@pytest.mark.long_except("solve-sparse-arguments0", "alm-dense-arguments4")
 def test_each_solver_recovers(name, build, arguments):
     solution = getattr(jaxsvt, name)(problem := build(), *arguments)
     assert solution.converged and solution.x.s.dtype == np.float32
@@ -73,7 +71,7 @@ def test_each_solver_recovers(name, build, arguments):
         ("rpca", ()),
     ],
 )
-@pytest.mark.long_except("svt-arguments0", "alm-arguments6")
+@pytest.mark.long_except("alm-arguments6")
 def test_each_step_recovers_in_a_loop_of_the_users_own(name, arguments):
     problem, step = dense(), getattr(jaxsvt, f"{name}_step")
     state = getattr(jaxsvt, f"{name}_init")(problem, *arguments)

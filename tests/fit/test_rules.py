@@ -142,7 +142,7 @@ def test_a_column_that_is_known_only_where_it_is_positive_may_be_filled_below_ze
 
 
 @pytest.mark.parametrize(("turn", "start"), [(360, 0), (2 * np.pi, -np.pi)])
-@pytest.mark.long_except("360-0")
+@pytest.mark.long
 def test_angles_get_a_warning_and_are_no_gross_errors(turn, start):
     heading = start + (0.97 + 0.1 * autoregressions(1, 200, 0.9)[0]) % 1 * turn
     frame = pd.DataFrame({"speed": 5 + autoregressions(1, 200, 0.9, 1)[0], "heading": heading})

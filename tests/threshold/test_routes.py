@@ -147,7 +147,7 @@ def test_ordinary_data_stay_on_the_fast_routes(without_the_exact_routes):
 
 
 @pytest.mark.parametrize("hard", [False, True])
-@pytest.mark.long_except("False")
+@pytest.mark.long
 def test_max_rank_is_accurate_whatever_the_spectrum(hard):
     n, flat = 300, np.linspace(1, 0.9, 300)
     for values, tau in [

@@ -42,6 +42,7 @@ def test_a_cube_is_filled_near_its_noise_which_no_unfolding_alone_is(fit):
     assert repr(fit).startswith("Completion(12 x 9 x 7,")
 
 
+@pytest.mark.long
 def test_an_xarray_keeps_its_labels_and_its_known_cells(fit):
     for found in fit.filled, next(fit.draws(1)), pickle.loads(pickle.dumps(fit)).filled:
         xr.testing.assert_identical(found.where(LABELLED.notnull()), LABELLED)

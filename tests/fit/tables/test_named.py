@@ -117,7 +117,7 @@ def test_a_data_array_keeps_all_but_its_gaps_and_may_come_turned():
 
 
 @pytest.mark.parametrize("make", [polars, xarray])
-@pytest.mark.long_except("polars")
+@pytest.mark.long
 def test_dates_are_fitted_in_their_own_order(make):
     data = hidden(walks(12, 20), scattered((12, 20), 0.2))
     days = pd.date_range("2024", periods=20)

@@ -44,7 +44,7 @@ def test_implicit_derivatives_match_finite_differences(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.long_except("masked")
+@pytest.mark.long
 @pytest.mark.sweep_except("masked", "entries")
 def test_unrolled_derivatives_agree_with_implicit_ones(kind):
     p = inputs()
@@ -57,6 +57,7 @@ def test_unrolled_derivatives_agree_with_implicit_ones(kind):
 
 
 @pytest.mark.parametrize("keywords", [{}, UNROLLED], ids=["implicit", "unrolled"])
+@pytest.mark.long_except("implicit")
 def test_what_is_unobserved_has_no_gradient_and_affects_none(keywords):
     p, hidden = inputs(), ~pattern(SMALL)
     _, tangent = next(directions(p))
@@ -68,6 +69,7 @@ def test_what_is_unobserved_has_no_gradient_and_affects_none(keywords):
 
 
 @pytest.mark.parametrize("keywords", [{}, UNROLLED], ids=["implicit", "unrolled"])
+@pytest.mark.long_except("implicit")
 def test_an_answer_of_rank_zero_has_a_derivative_of_zero(keywords):
     p = inputs(level=100.0)
     for case in (p, p._replace(values=0 * p.values)):
@@ -77,7 +79,7 @@ def test_an_answer_of_rank_zero_has_a_derivative_of_zero(keywords):
 
 
 @pytest.mark.parametrize("keywords", [{}, UNROLLED], ids=["implicit", "unrolled"])
-@pytest.mark.long_except("implicit")
+@pytest.mark.long
 def test_fully_observed_data_give_the_derivative_of_thresholding_at_every_tie(keywords):
     def fn(p):
         solution = solve(jaxsvt.masked(p.values, p.weights), p.level, tol=1e-11, **keywords)

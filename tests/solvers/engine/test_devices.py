@@ -73,7 +73,7 @@ def layer(values):
 
 
 @pytest.mark.parametrize("shape", [(3, 1000, 20), (3, 20, 1000)])
-@pytest.mark.long_except("shape1")
+@pytest.mark.long
 def test_for_cuda_a_thin_matrix_has_no_square_factor(shape):
     values = jax.ShapeDtypeStruct(shape, np.float32)
     module = jax.export.export(jax.jit(jax.vmap(layer)), platforms=["cuda"])(values).mlir_module()

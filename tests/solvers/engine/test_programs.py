@@ -111,6 +111,7 @@ def test_a_huge_traced_max_steps_does_not_wrap():
     assert run(np.int64(2**32 + 1)) == Status.CONVERGED
 
 
+@pytest.mark.long
 def test_pauses_do_not_change_the_steps(monkeypatch):
     problem = jaxsvt.masked(DATA)
     whole = jaxsvt.alm(problem)
@@ -157,7 +158,7 @@ def falling():
 
 
 @pytest.mark.parametrize(("solver", "options"), [(jaxsvt.svt, curved), (jaxsvt.asvt, falling)])
-@pytest.mark.long_except("asvt-falling")
+@pytest.mark.long
 def test_a_solution_that_holds_a_function_pickles_and_resumes_exactly(solver, options):
     problem = jaxsvt.masked(DATA)
     half, whole = (solver(problem, max_steps=steps, **options()) for steps in (6, 12))
@@ -167,6 +168,7 @@ def test_a_solution_that_holds_a_function_pickles_and_resumes_exactly(solver, op
     assert error(half, np.asarray(whole.x.dense())) > 1e-3
 
 
+@pytest.mark.long
 def test_a_stored_state_says_when_it_lacks_its_function():
     problem = jaxsvt.masked(DATA)
     stored = pickle.loads(pickle.dumps(jaxsvt.svt(problem, max_steps=6, **curved())))

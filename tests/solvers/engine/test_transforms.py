@@ -112,7 +112,7 @@ def test_a_bad_member_is_visible_and_leaves_the_others_untouched(kind, solver, k
 
 
 @pytest.mark.parametrize("grad", ["implicit", "unrolled"])
-@pytest.mark.long_except("implicit")
+@pytest.mark.long
 def test_a_run_that_diverges_has_a_derivative_of_nan(grad):
     loss = scalar(layer("masked", jaxsvt.fpc, delta=50.0, grad=grad, max_steps=100))
     gradient, status = jax.jit(jax.grad(loss, has_aux=True))(MEMBERS[0])
@@ -169,6 +169,7 @@ def test_new_values_mu_and_tol_cause_no_retrace():
         assert_close(gradient(p, tol).level, expected, 1e-6)
 
 
+@pytest.mark.long
 def test_a_gradient_needs_no_jit_and_compiles_only_once(caplog):
     def gradient(p, tol):
         return jax.grad(total(scalar(layer("masked", jaxsvt.solve, tol=tol))))(p)
@@ -193,7 +194,7 @@ def test_float32_gradients_are_accurate_at_every_scale(solver):
 
 
 @pytest.mark.parametrize(("kind", "grad"), [("entries", "implicit"), ("linear", "unrolled")])
-@pytest.mark.long_except("entries-implicit")
+@pytest.mark.long
 def test_float32_stays_float32_in_64_bit_mode(kind, grad):
     fn, p = layer(kind, jaxsvt.solve, grad=grad), Inputs(*map(np.float32, MEMBERS[0]))
     with jax.numpy_dtype_promotion("strict"):

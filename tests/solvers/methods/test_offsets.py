@@ -90,6 +90,7 @@ def test_a_line_that_has_become_empty_keeps_no_offset_from_a_warm_start():
     assert warm.converged and warm.offsets.rows[8] == 0 and error(warm, cold.x.dense()) < 1e-6
 
 
+@pytest.mark.long
 def test_the_certificate_shows_offsets_that_are_not_fitted():
     data = jaxsvt.masked(gaps(low_rank((9, 7), 2), 0.8) + np.arange(9.0)[:, None])
     before, after = (jaxsvt.solve(data, 1e6, offsets=True, max_steps=n) for n in (0, 100))

@@ -167,6 +167,7 @@ def test_the_first_row_of_the_svt_papers_table_1():
     assert error(solution, truth) < 2e-4
 
 
+@pytest.mark.long
 def test_noise_stops_at_the_first_step_within_it():
     c = case("masked", shape=(24, 20), noise=0.2)
     options = dict(tau=100.0, delta=1.0)
@@ -218,12 +219,14 @@ def sampled(seed, rank, share, spread=1):
 
 
 @pytest.mark.parametrize("drawn", [(4, 3, 0.4, 30), (12, 1, 0.2), (13, 5, 0.35), (14, 10, 0.6)])
+@pytest.mark.long
 def test_asvt_lets_no_line_have_a_component_of_its_own(drawn):
     truth, mask = sampled(*drawn)
     found = jaxsvt.asvt(jaxsvt.masked(np.float32(truth), mask))
     assert found.converged and found.x.rank == drawn[1] and error(found, truth) < 1e-3
 
 
+@pytest.mark.long
 def test_asvt_keeps_a_weak_component_that_is_truly_in_one_line():
     truth, mask = sampled(0, 2, 0.6)
     truth[5] += np.random.default_rng(1).normal(size=80)

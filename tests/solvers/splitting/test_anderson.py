@@ -21,5 +21,6 @@ def test_a_slow_drift_and_a_growing_oscillation_both_end(slope, convex):
     assert after_eight_steps(slope, convex) < 1e-6
 
 
+@pytest.mark.long
 def test_it_is_not_drawn_to_a_saddle():
     assert after_eight_steps(1.01, convex=False) == pytest.approx(1.01**8)
