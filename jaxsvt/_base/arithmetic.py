@@ -92,6 +92,11 @@ def unit_of(a: Array) -> Array:
     return lax.bitcast_convert_type((exponent + 1) << info.nmant, top.dtype)
 
 
+def nearest_power_of_two(a: Array) -> Array:
+    """A step size that is rounded so is locally constant, and derivatives need not follow it."""
+    return jnp.exp2(jnp.round(jnp.log2(lax.stop_gradient(a))))
+
+
 def norm(a: Array, unit: Array | None = None) -> Array:
     """The Frobenius norm, without overflow and with derivative zero at zero."""
     unit = unit_of(a) if unit is None else unit

@@ -159,9 +159,9 @@ def parameter(
     return _in_range(value, name, positive, beside)
 
 
-def weights(value: Any, name: str) -> Array:
+def weights(value: Any, name: str, *, positive: bool = False) -> Array:
     """A `parameter` of any shape, in its own precision."""
-    return _in_range(as_real(value, name), name, False, 1.0)
+    return _in_range(as_real(value, name), name, positive, 1.0)
 
 
 def _in_range(value: Any, name: str, positive: bool, beside: Any) -> Array:

@@ -38,3 +38,18 @@ def implicit(
         )
 
     return lax.custom_root(equations, root, lambda _, known: known, tangent_solve)
+
+
+def solve_hermitian(
+    matrix: Callable[[Z], Z], rhs: Z, solve: Callable[[Callable[[Z], Z], Z], tuple[Z, Any]]
+) -> tuple[Z, Any]:
+    """`solve(matrix, rhs)`, which gives a solution and more, with the derivatives of an inverse."""
+
+    def symmetric(z: Z) -> Z:
+        return tied(conj(matrix(z)))
+
+    def inverse(symmetric: Callable[[Z], Z], rhs: Z) -> tuple[Z, Any]:
+        return solve(lambda z: conj(symmetric(z)), conj(rhs))
+
+    rhs = tied(alike(conj(rhs)))
+    return lax.custom_linear_solve(symmetric, rhs, inverse, symmetric=True, has_aux=True)

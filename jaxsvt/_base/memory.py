@@ -50,6 +50,14 @@ def available() -> float:
     return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
+def on_all_devices() -> float:
+    """The bytes that the devices of the default backend hold between them."""
+    if jax.default_backend() == "cpu":
+        return available() * jax.process_count()
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit", math.inf) * jax.device_count()
+
+
 def check_fits(shape: tuple[int, ...], itemsize: int, advice: str) -> None:
     """Refuse an array that would take more than half of this host's memory."""
     size = math.prod(shape) * itemsize

@@ -88,9 +88,11 @@ def equal(a: T, b: T) -> Array:
 
 
 scale = optax.tree.scale
+add = optax.tree.add
 add_scaled = optax.tree.add_scale
 subtract = optax.tree.sub
 multiply = optax.tree.mul
+quotient = optax.tree.div
 zeros_like = optax.tree.zeros_like
 
 

@@ -327,7 +327,9 @@ def _weighed(xp: Any, values: Any, weights: Any) -> tuple[Any, ...]:
 _weighed_on_device = jit(_weighed, static_argnums=0)
 
 
-def weigh(values: Any, weights: Any, name: str, *visible: np.ndarray | None) -> tuple[Any, Any]:
+def weigh(
+    values: Any, weights: Any, name: str, *visible: np.ndarray | None, needs_data: bool = True
+) -> tuple[Any, Any]:
     """Check observations and their weights, and return `√w values` and `√w`.
 
     Without weights, NaN is a gap. So is what any of the masks does not leave `visible`. Host arrays
@@ -344,22 +346,18 @@ def weigh(values: Any, weights: Any, name: str, *visible: np.ndarray | None) -> 
         _, _, sound, _, some = _weighed(np, np.zeros_like(weights, values.dtype), weights)
     require(sound, weights, f"Each weight in `{name}` must be finite and not negative")
     require(good, values, f"`values` must be finite (as {values.dtype}) wherever it is observed")
-    if (known := concrete(some)) is not None and not known:
+    if needs_data and (known := concrete(some)) is not None and not known:
         raise ValueError("Nothing is observed: `values` needs at least one known entry.")
     return b, root
 
 
-def observations(
-    values: Any, mask: Any, check: Callable[[tuple[int, ...], str], Any] | None = None
-) -> tuple[Array, Array]:
-    """`weigh` for a user's dense `values` and `mask`, after any `check` of their shape."""
-    return dense_observations(values, mask, check)[:2]
-
-
 def dense_observations(
-    values: Any, mask: Any, check: Callable[[tuple[int, ...], str], Any] | None = None
+    values: Any,
+    mask: Any,
+    check: Callable[[tuple[int, ...], str], Any] | None = None,
+    needs_data: bool = True,
 ) -> tuple[Array, Array, Dormant | None]:
-    """`observations`, and those of them that are `dormant`."""
+    """`weigh` and `dormant` for a user's dense `values` and `mask`, after any `check` of shape."""
     (values, shown), (mask, given) = uncovered(values), uncovered(mask)
     data = as_inexact(values, "values")
     if check is not None:
@@ -373,5 +371,5 @@ def dense_observations(
     data, weights = (
         np.asarray(a, order="C") if isinstance(a, np.ndarray) else a for a in (data, weights)
     )
-    b, root = weigh(data, weights, "mask", shown, given)
+    b, root = weigh(data, weights, "mask", shown, given, needs_data=needs_data)
     return jnp.asarray(b), jnp.asarray(root), dormant(data, weights, root, shown, given)

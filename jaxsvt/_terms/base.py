@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import real_dtype
-from jaxsvt._base.tree import Tree, all_finite, conj, zeros_like
+from jaxsvt._base.parts import part_rms
+from jaxsvt._base.tree import Tree, all_finite, conj, subtract, zeros_like
 
 Map = Callable[[Any], Any]
 Shapes = Any  # A pytree of `jax.ShapeDtypeStruct`.
@@ -42,9 +43,14 @@ class Term(Tree, abc.ABC):
     def bind(self, y: Shapes) -> Self:
         """Check the term against the shapes of `y`, and put its arrays in their precision."""
 
-    def equilibrated(self, x: Shapes) -> Self:
-        """The same bound term, with its map's rows on one scale if that leaves it the same."""
+    def prepared(self, x: Shapes) -> Self:
+        """The same bound term, with whatever it learns from probing its map."""
         return self
+
+    @property
+    def has_data(self) -> Array | None:
+        """Whether any value is known, for a term that holds values."""
+        return None
 
     def is_valid(self) -> Array:
         """False if a traced argument would have raised an error, had its value been known."""
@@ -67,6 +73,11 @@ class Term(Tree, abc.ABC):
 
 class SmoothTerm(Term):
     """A term that the solver knows by its derivatives."""
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether it is known to be, and so is defined everywhere."""
+        return False
 
     @abc.abstractmethod
     def value(self, y: Any) -> Array: ...
@@ -95,13 +106,29 @@ class ProximalTerm(Term):
     """A term `g` that the solver knows by its proximal map. The defaults suit a constraint."""
 
     is_exact: ClassVar[bool] = True  # Whether `prox` is sure to be one, with a symmetric Jacobian.
+    is_separable: ClassVar[bool] = False  # Whether `prox` treats each entry on its own.
 
     @abc.abstractmethod
     def prox(self, v: Any, step: Array) -> Any:
         """`argmin_y step g(y) + ½‖y - v‖²`, with derivatives."""
 
-    def value(self, y: Any, memory: Any) -> ArrayLike:
-        """`g(y)`, for the `y` and `memory` of a `Proximum`."""
+    def excess(self, v: Any, steps: Any) -> Any:
+        """`v` less its proximal map, for `steps` that are shaped like `pooled(v)`.
+
+        A penalty computes it without that subtraction, which would lose it beside a large `v`.
+        """
+        return subtract(v, self.prox(v, jax.tree.leaves(steps)[0]))
+
+    def linearized_excess(self, v: Any, steps: Any, denoises: Array) -> tuple[Any, Map]:
+        """`excess`, and a Hermitian Jacobian for it."""
+        return jax.linearize(lambda v: self.excess(v, steps), v)
+
+    def pooled(self, y: Any) -> Any:
+        """The root mean square of each group of entries that the proximal map couples."""
+        return jax.tree.map(jnp.abs if self.is_separable else part_rms, y)
+
+    def value(self, y: Any, multiplier: Any) -> ArrayLike:
+        """`g(y)`, given a subgradient there."""
         return 0.0
 
     def slope(self, y: Any) -> ArrayLike:
@@ -122,15 +149,22 @@ class ProximalTerm(Term):
     def first_memory(self, v: Any) -> Any:
         return None
 
-    def warm_prox(self, v: Any, step: Array, memory: Any, relaxed: Array) -> Proximum:
-        """`prox` in the iteration. While it is `relaxed`, that of a convex stand-in for `g`."""
+    def warm_prox(self, v: Any, step: Array, memory: Any, relaxed: Array, exact: bool) -> Proximum:
+        """`prox` in the iteration, which may approximate it unless it is to be `exact`.
+
+        While it is `relaxed`, that of a convex stand-in for `g`.
+        """
         return Proximum(self.prox(v, step))
 
     def needs_unit_step(self, v: Any, step: Array) -> ArrayLike:
         """Whether the answer would depend on the step size, by a trial at this point and step."""
         return False
 
-    def snap(self, x: Any) -> Any:
+    def clipped(self, x: Any) -> Any:
+        """The nearest point that meets this term, if it bounds entries of `x`. Otherwise `x`."""
+        return x
+
+    def snap(self, x: Any, multiplier: Any) -> Any:
         """An answer that meets this term to `tol`, made to meet it exactly if that is easy."""
         return x
 

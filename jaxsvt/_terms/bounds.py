@@ -1,14 +1,19 @@
 """Lower and upper bounds, whose proximal map clips."""
 
+import functools
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsvt._base.checks import as_real, require
+from jaxsvt._base.loops import alike
+from jaxsvt._base.parts import all_parts
+from jaxsvt._base.programs import jit
+from jaxsvt._base.tree import equal, random_probes
 from jaxsvt._terms.base import (
     Map,
     ProximalTerm,
@@ -21,6 +26,8 @@ from jaxsvt._terms.base import (
     precision,
 )
 
+_NEAR = 1e-4  # An entry that is further from its bound has not converged, whatever its multiplier.
+
 
 def _ordered(low: Any, high: Any) -> Any:
     return (low <= high) & (low < np.inf) & (high > -np.inf)
@@ -28,8 +35,10 @@ def _ordered(low: Any, high: Any) -> Any:
 
 class BoundsTerm(ProximalTerm):
     name = "bounds"
+    is_separable = True
     low: Array
     high: Array
+    picked: Any = None  # Once it is bound, the entries of `x` that make up `of(x)`.
 
     def bind(self, y: Shapes) -> Self:
         for leaf in jax.tree.leaves(y):
@@ -50,8 +59,41 @@ class BoundsTerm(ProximalTerm):
     def prox(self, v: Any, step: Array) -> Any:
         return jax.tree.map(self._clipped, v)
 
-    def snap(self, x: Any) -> Any:
-        return jax.tree.map(self._clipped, x) if self.of is None else x
+    def prepared(self, x: Shapes) -> Self:
+        shapes, structure = jax.tree.flatten(x)
+        if any(jnp.iscomplexobj(a) for a in shapes):
+            return self
+        return self.replace(picked=_picked(lax.stop_gradient(self), structure, tuple(shapes)))
+
+    def _replaced(self, x: Any, y: Any) -> Any:
+        """`x` with the entries of `y` in place of its own image, if `of` only picks entries."""
+        if self.of is None:
+            return y
+        if self.picked is None:
+            return x
+        return jax.tree.map(jnp.where, self.picked, self.adjoint(y, x), x)
+
+    def clipped(self, x: Any) -> Any:
+        return self._replaced(x, jax.tree.map(self._clipped, self.image(x)))
+
+    def snap(self, x: Any, multiplier: Any) -> Any:
+        def exact(a: Array, pull: Array) -> Array:
+            bound = jnp.where(pull < 0, self.low, self.high)
+            active = (pull != 0) & (jnp.abs(a - bound) <= _NEAR * jnp.abs(a).max())
+            return jnp.where(active, bound, self._clipped(a))
+
+        return self._replaced(x, jax.tree.map(exact, self.image(x), multiplier))
+
+
+@functools.partial(jit, static_argnames=("structure", "shapes"))
+def _picked(term: BoundsTerm, structure: Any, shapes: tuple[Any, ...]) -> Any:
+    """Which entries of `x` the term's map picks. None of them, if it does anything else."""
+    x = alike(jax.tree.unflatten(structure, map(jnp.zeros_like, shapes)), term)
+    y = alike(random_probes(term.image(x)), x)
+    counts = term.adjoint(jax.tree.map(jnp.ones_like, y), x)
+    picks = equal(term.image(term.adjoint(y, x)), y)
+    picks &= all_parts(jax.tree.map(lambda a: (a == 0) | (a == 1), counts))
+    return jax.tree.map(lambda a: picks & (a == 1), counts)
 
 
 @naming("`terms.bounds`")

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsvt._base.arithmetic import divide, eps, squared, unit_of
+from jaxsvt._base.arithmetic import divide, eps, nearest_power_of_two, squared, unit_of
 from jaxsvt._base.checks import as_array
 from jaxsvt._base.loops import alike
 from jaxsvt._base.programs import jit
 from jaxsvt._base.tree import random_probes
 from jaxsvt._base.tree_closure import close_trees
-from jaxsvt._problems.base import observations
+from jaxsvt._problems.base import Dormant, dense_observations
 from jaxsvt._terms.base import (
     Map,
     ProximalTerm,
@@ -56,15 +56,25 @@ class DataTerm(Term):
         return self.replace(b=jnp.broadcast_to(b, y.shape), root=jnp.broadcast_to(root, y.shape))
 
     def is_valid(self) -> Array:
-        return jnp.isfinite(self.b).all() & (self.root > 0).any()
+        return jnp.isfinite(self.b).all()
+
+    @property
+    def has_data(self) -> Array:
+        return (self.root > 0).any()
 
 
 class FitTerm(DataTerm, SmoothTerm):
     name = "fit"
+    dormant: Dormant | None  # For the derivative in a weight of zero, which its root has not.
     loss: Callable[[Array, Array], Array] | None
 
+    @property
+    def is_quadratic(self) -> bool:
+        return self.loss is None
+
     def bind(self, y: Shapes) -> Self:
-        bound, loss = super().bind(y), self.loss
+        bound = super().bind(y).replace(dormant=in_precision(self.dormant, precision(y)))
+        loss = self.loss
         if loss is None:
             return bound
         closure, found = close_trees(loss, y, jax.ShapeDtypeStruct(y.shape, bound.b.dtype))
@@ -80,12 +90,18 @@ class FitTerm(DataTerm, SmoothTerm):
 
     def value(self, y: Array) -> Array:
         if self.loss is None:
-            return jnp.sum(squared(self.root * y - self.b)) / 2
-        known, values = self.root > 0, divide(self.b, self.root)
+            squares = squared(self.root * y - self.b)
+            if self.dormant is not None:
+                squares += self.dormant[1] * squared(y - self.dormant[0])
+            return jnp.sum(squares) / 2
+        known, values, weights = self.root > 0, divide(self.b, self.root), jnp.square(self.root)
         # A gap repeats an observation, for which the loss is sure to be defined.
         stand_in = lax.stop_gradient(values).ravel()[jnp.argmax(known)]
+        if self.dormant is not None:
+            values, weights = values + self.dormant[0], weights + self.dormant[1]
+            known |= jnp.isfinite(lax.stop_gradient(self.loss(y, values)))
         losses = self.loss(y, jnp.where(known, values, stand_in)).astype(self.root.dtype)
-        return jnp.sum(jnp.where(known, jnp.square(self.root) * losses, 0))
+        return jnp.sum(jnp.where(known, weights * losses, 0))
 
 
 @functools.partial(jit, static_argnames=("structure", "shapes"))
@@ -96,20 +112,22 @@ def _row_scales(of: Map, known: Array, structure: Any, shapes: tuple[Any, ...]) 
     squares = jnp.where(known, squared(images / unit_of(images)).sum(0), 0)
     mean = divide(squares.sum(), jnp.sum(known, dtype=squares.dtype))
     share = _SHORT * jnp.sqrt(divide(squares, mean))
-    return jnp.where(share > eps(share.dtype), 1 / jnp.minimum(share, 1), 1)
+    return jnp.where(share > eps(share.dtype), 1 / nearest_power_of_two(jnp.minimum(share, 1)), 1)
 
 
 class EqualTerm(DataTerm, ProximalTerm):
     """Once it is bound, `root · of(x) = b`. Gaps are rows of zeros, which hold nothing back."""
 
     name = "equal"
+    is_separable = True
 
     def bind(self, y: Shapes) -> Self:
         bound = super().bind(y)
         known = (bound.root > 0).astype(bound.root.dtype)
         return bound.replace(b=divide(bound.b, bound.root), root=known)
 
-    def equilibrated(self, x: Shapes) -> Self:
+    def prepared(self, x: Shapes) -> Self:
+        """With its map's rows on one scale, which leaves the constraint the same."""
         if self.of is None:
             return self
         shapes, structure = jax.tree.flatten(x)
@@ -125,16 +143,16 @@ class EqualTerm(DataTerm, ProximalTerm):
     def prox(self, v: Array, step: Array) -> Array:
         return self.b.astype(v.dtype)
 
-    def snap(self, x: Any) -> Any:
+    def snap(self, x: Any, multiplier: Any) -> Any:
         return jnp.where(self.root > 0, self.b, x) if self.of is None else x
 
 
-def _observed(values: Any, mask: Any) -> tuple[Array, Array]:
+def _observed(values: Any, mask: Any) -> tuple[Array, Array, Dormant | None]:
     if mask is not None and not np.ndim(values):
         values = jnp.broadcast_to(as_array(values, "values"), np.shape(mask))
     if mask is not None and not np.ndim(mask):
         mask = jnp.broadcast_to(as_array(mask, "mask"), np.shape(values))
-    return observations(values, mask)
+    return dense_observations(values, mask, needs_data=False)
 
 
 @naming("`terms.fit`")
@@ -182,4 +200,4 @@ def equal(values: ArrayLike, mask: ArrayLike | None = None, *, of: Map | None = 
         >>> minimize(terms.fit([1.0, 2.0]), terms.equal(5.0, of=jnp.sum)).x.round(3).tolist()
         [2.0, 3.0]
     """
-    return EqualTerm(function(of, "of"), *_observed(values, mask))
+    return EqualTerm(function(of, "of"), *_observed(values, mask)[:2])

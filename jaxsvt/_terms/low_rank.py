@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxsvt._base.arithmetic import divide, eps, norm
 from jaxsvt._base.checks import weights
-from jaxsvt._base.tangents import differentiate_as
+from jaxsvt._base.lapack import svd_eps
+from jaxsvt._base.tangents import differentiate_as, known_as
+from jaxsvt._base.tree import inner
 from jaxsvt._terms.base import (
     Map,
     ProximalTerm,
@@ -29,6 +31,8 @@ from jaxsvt._threshold.functions import map_one, singular_values
 from jaxsvt._threshold.spectrum import Shrinkage
 from jaxsvt._threshold.warm import Subspace, map_leading
 
+_ROUNDING = 16  # A singular value below so many eps times the largest counts as zero.
+
 
 class _PenaltyProx(Shrinkage):
     """The proximal map of a penalty, or of its relaxation, as a function of singular values."""
@@ -45,6 +49,16 @@ class _PenaltyProx(Shrinkage):
         return jnp.where(self.relaxed, convex.prox(sigma, self.tau), shrunk)
 
 
+class _PenaltyExcess(Shrinkage):
+    """What the proximal map of a penalty takes off the singular values."""
+
+    penalty: Penalty
+    tau: Array
+
+    def __call__(self, sigma: Array) -> Array:
+        return self.penalty.excess(sigma, self.tau)
+
+
 def _concavity(sigma: Array, shrunk: Array) -> Array:
     """The most that the shrinkage falls between two neighbours, per rise of what is left."""
     taken, rise = sigma - shrunk, shrunk[:-1] - shrunk[1:]
@@ -59,11 +73,9 @@ def _exactly(v: Array, fn: _PenaltyProx, memory: Subspace) -> tuple[Array, Subsp
 _warm = differentiate_as(_exactly)(lambda v, fn, memory: map_leading(v, fn, memory))
 
 
-def _exact_values(y: Array, known: Array) -> Array:
-    return jnp.where(known > 0, singular_values(y), 0)
-
-
-_values = differentiate_as(_exact_values)(lambda y, known: known)
+def _nonzero_values(y: Array) -> Array:
+    sigma = singular_values(y)
+    return jnp.where(sigma > _ROUNDING * svd_eps(y.dtype) * sigma[0], sigma, 0)
 
 
 class LowRankTerm(ProximalTerm):
@@ -89,9 +101,16 @@ class LowRankTerm(ProximalTerm):
             v, self.mu
         )
 
-    def value(self, y: Array, memory: Subspace) -> Array:
-        values = self._each(lambda *a: self.penalty.value(_values(*a)))(y, memory.mapped)
-        return jnp.sum(self.mu * values)
+    def excess(self, v: Array, steps: Array) -> Array:
+        def one(v: Array, tau: Array) -> Array:
+            return map_one(v, _PenaltyExcess(self.penalty, tau))
+
+        return self._each(one)(v, steps[..., 0, 0] * self.mu)
+
+    def value(self, y: Array, multiplier: Array) -> Array:
+        value = jnp.sum(self.mu * self._each(lambda y: self.penalty.value(_nonzero_values(y)))(y))
+        # A norm is the product with its subgradient, which takes no decomposition.
+        return known_as(inner(multiplier, y), value) if self.is_convex else value
 
     def slope(self, y: Array) -> Array:
         return norm(self.mu) * self.penalty.slope()
@@ -106,8 +125,12 @@ class LowRankTerm(ProximalTerm):
     def first_memory(self, v: Array) -> Subspace:
         return self._each(Subspace.start)(v)
 
-    def warm_prox(self, v: Array, step: Array, memory: Subspace, relaxed: Array) -> Proximum:
+    def warm_prox(
+        self, v: Array, step: Array, memory: Subspace, relaxed: Array, exact: bool
+    ) -> Proximum:
         def one(v: Array, mu: Array, memory: Subspace) -> Any:
+            if exact:
+                memory = memory.widest_if(jnp.array(True))
             return _warm(v, _PenaltyProx(self.penalty, step * mu, relaxed), memory)
 
         y, memory, error = self._each(one)(v, self.mu, memory)

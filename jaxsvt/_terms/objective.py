@@ -12,9 +12,12 @@ from jax import Array
 
 from jaxsvt._base.arithmetic import real_dtype
 from jaxsvt._base.checks import working_dtype
-from jaxsvt._base.tree import Tree, static, zeros_like
+from jaxsvt._base.loops import alike
+from jaxsvt._base.parts import all_parts
+from jaxsvt._base.tree import Tree, add, conj, static, subtract, zeros_like
 from jaxsvt._base.tree_closure import close_trees
 from jaxsvt._terms.base import (
+    Map,
     ProximalTerm,
     Shapes,
     SmoothTerm,
@@ -39,19 +42,57 @@ class Objective(Tree):
     def proximal(self) -> list[ProximalTerm]:
         return [term for term in self.terms if isinstance(term, ProximalTerm)]
 
+    def clipped(self, x: Any) -> Any:
+        """The nearest point within the bounds on entries of `x`. Without any, `x` itself."""
+        for term in self.proximal:
+            x = term.clipped(x)
+        return x
+
     def gradients(self, x: Any) -> list[Any]:
-        """That of each smooth term."""
-        return [term.gradient(x) for term in self.smooth]
+        """That of each smooth term.
+
+        Beyond the bounds, where an iterate may be and the term may not be defined, its quadratic
+        model from the nearest point within them takes its place.
+        """
+        inside = self.clipped(x)
+
+        def gradient(term: SmoothTerm) -> Any:
+            if inside is x or term.is_quadratic:
+                return term.gradient(x)
+            return add(*jax.jvp(term.gradient, (inside,), (subtract(x, inside),)))
+
+        return list(map(gradient, self.smooth))
+
+    def hessian(self, x: Any) -> Map:
+        """That of `f`, as it is extended by `gradients`."""
+
+        def gradient(x: Any) -> Any:
+            return summed([term.gradient(x) for term in self.smooth], x)
+
+        return jax.linearize(gradient, self.clipped(x))[1]
+
+    def weighted_gradient(self, x: Any) -> Map:
+        """The gradient of `weight * f` as a function of the weight. It runs reverse mode anew."""
+
+        def value(x: Any) -> Array:
+            values = (term.value(term.image(x)) for term in self.smooth)
+            return sum(values, alike(jnp.zeros((), precision(x)), x))
+
+        total, pull = jax.vjp(value, self.clipped(x))
+        return lambda weight: conj(pull(alike(weight, total))[0])
 
     def admits(self, x: Any) -> Array:
         """Whether `x` is in the domain of every smooth term."""
-        return functools.reduce(
-            jnp.logical_and, (t.admits(x) for t in self.smooth), jnp.array(True)
-        )
+        inside = self.clipped(x)
+        return all_parts([term.admits(inside) for term in self.smooth])
 
     def images(self, x: Any) -> list[Any]:
         """Each `Lᵢx`."""
         return [term.image(x) for term in self.proximal]
+
+    def pooled(self, ys: list[Any]) -> list[Any]:
+        """For each term, the root mean square of each group of entries that it couples."""
+        return [term.pooled(y) for term, y in zip(self.proximal, ys, strict=True)]
 
     def adjoints(self, ys: list[Any], like: Any) -> list[Any]:
         """Each `Lᵢᴴyᵢ`, shaped `like` the unknown."""
@@ -125,7 +166,7 @@ def _bound(term: Term, x: Shapes) -> Term:
     if (of := term.of) is None:
         return term.bind(x)
     closure, y = close_trees(lambda x: in_precision(of(x), precision(x)), x)
-    return term.replace(of=closure).bind(shapes_of(y, "of(x)")).equilibrated(x)
+    return term.replace(of=closure).bind(shapes_of(y, "of(x)")).prepared(x)
 
 
 def bind(terms: list[Term], x: Shapes) -> Objective:

@@ -23,8 +23,12 @@ class Penalty(Tree, abc.ABC):
     def value(self, sigma: Array) -> Array: ...
 
     @abc.abstractmethod
+    def excess(self, sigma: Array, tau: Array) -> Array:
+        """What `prox` takes off each value, with all its digits however large the value is."""
+
     def prox(self, sigma: Array, tau: Array) -> Array:
         """The falling values `s >= 0` that minimise `tau p(s) + ½‖s - σ‖²`."""
+        return sigma - self.excess(sigma, tau)
 
     def relaxation(self) -> "Penalty":
         """The convex penalty that is solved first."""
@@ -38,8 +42,9 @@ class Penalty(Tree, abc.ABC):
         return 1.0
 
 
-def _soft(sigma: Array, tau: ArrayLike) -> Array:
-    return jnp.where(sigma > tau, sigma - tau, 0)
+def _at_most(sigma: Array, tau: ArrayLike) -> Array:
+    """Their minimum. At a tie the value counts as dropped, and has the whole derivative."""
+    return jnp.where(sigma > tau, tau, sigma)
 
 
 class Nuclear(Penalty):
@@ -48,8 +53,8 @@ class Nuclear(Penalty):
     def value(self, sigma: Array) -> Array:
         return jnp.sum(sigma)
 
-    def prox(self, sigma: Array, tau: Array) -> Array:
-        return _soft(sigma, tau)
+    def excess(self, sigma: Array, tau: Array) -> Array:
+        return _at_most(sigma, tau)
 
 
 class Truncated(Penalty):
@@ -58,8 +63,8 @@ class Truncated(Penalty):
     def value(self, sigma: Array) -> Array:
         return jnp.sum(sigma[self.k :])
 
-    def prox(self, sigma: Array, tau: Array) -> Array:
-        return jnp.where(jnp.arange(len(sigma)) < self.k, sigma, _soft(sigma, tau))
+    def excess(self, sigma: Array, tau: Array) -> Array:
+        return jnp.where(jnp.arange(len(sigma)) < self.k, 0, _at_most(sigma, tau))
 
 
 class RankAtMost(Penalty):
@@ -68,8 +73,8 @@ class RankAtMost(Penalty):
     def value(self, sigma: Array) -> Array:
         return jnp.zeros((), sigma.dtype)
 
-    def prox(self, sigma: Array, tau: Array) -> Array:
-        return jnp.where(jnp.arange(len(sigma)) < self.k, sigma, 0)
+    def excess(self, sigma: Array, tau: Array) -> Array:
+        return jnp.where(jnp.arange(len(sigma)) < self.k, 0, sigma)
 
 
 class Logarithmic(Penalty):
@@ -78,12 +83,12 @@ class Logarithmic(Penalty):
     def value(self, sigma: Array) -> Array:
         return self.scale * jnp.sum(jnp.log1p(sigma / self.scale))
 
-    def prox(self, sigma: Array, tau: Array) -> Array:
+    def excess(self, sigma: Array, tau: Array) -> Array:
         # The larger root of s + τ / (1 + s / scale) = σ, in a form that does not cancel. If τ is
         # above `scale` there may be two local minima. Zero is taken wherever it is one of them.
         whole = sigma + self.scale
         share = (tau / whole) * (self.scale / whole)
-        return _soft(
+        return _at_most(
             sigma, jnp.where(sigma > tau, 2 * share * whole / (1 + sqrt(1 - 4 * share)), tau)
         )
 
@@ -106,8 +111,9 @@ class WeightedSum(Penalty):
     def value(self, sigma: Array) -> Array:
         return jnp.sum(self.w * sigma)
 
-    def prox(self, sigma: Array, tau: Array) -> Array:
-        return _soft(_falling(sigma - tau * self.w), 0)
+    def excess(self, sigma: Array, tau: Array) -> Array:
+        shrunk = sigma - tau * self.w
+        return _at_most(sigma, tau * self.w + (shrunk - _falling(shrunk)))
 
     def relaxation(self) -> Penalty:
         return WeightedSum(lax.cummax(self.w, reverse=True))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsvt._base.arithmetic import eps
+from jaxsvt._base.parts import tree_rms
 from jaxsvt._base.reductions import norms
-from jaxsvt._base.tree import add_scaled, scale, subtract
+from jaxsvt._base.tree import add_scaled, all_finite, scale, select, subtract
 from jaxsvt._base.tree_closure import close_trees
 from jaxsvt._terms.base import Map, ProximalTerm, Shapes, Term, function, naming, precision
 
@@ -34,6 +35,22 @@ class UserTerm(ProximalTerm):
 
     def prox(self, v: Any, step: Array) -> Any:
         return jax.tree.map(lambda a, like: a.astype(like.dtype), self.fn(v, step), v)
+
+    def linearized_excess(self, v: Any, steps: Any, denoises: Array) -> tuple[Any, Map]:
+        """The identity, which bounds the Jacobian, stands in for one that is of no use."""
+        try:
+            excess, jacobian = super().linearized_excess(v, steps, denoises)
+        except (ValueError, NotImplementedError):  # A value needs no derivative of `fn`.
+            return self.excess(v, steps), lambda change: change
+
+        def usable(change: Any) -> Any:
+            image = jacobian(change)
+            return select(~denoises & all_finite(image), image, change)
+
+        return excess, usable
+
+    def pooled(self, y: Any) -> Any:
+        return tree_rms(y)
 
     def needs_unit_step(self, v: Any, step: Array) -> Array:
         def misses(share: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsvt._base.arithmetic import dagger
 from jaxsvt._terms.base import Map, ProximalTerm, Shapes, Term, function, naming, one_array
 from jaxsvt._threshold.routes import positive_part
 
@@ -22,6 +23,9 @@ class PsdTerm(ProximalTerm):
 
     def prox(self, v: Array, step: Array) -> Array:
         return jnp.vectorize(positive_part, signature="(n,n)->(n,n)")(v)
+
+    def excess(self, v: Array, steps: Array) -> Array:
+        return (v - dagger(v)) / 2 - self.prox(-v, steps)
 
 
 @naming("`terms.psd`")

@@ -24,6 +24,7 @@ from jaxsvt._terms.base import (
 
 class SparseTerm(ProximalTerm):
     name = "sparse"
+    is_separable = True
     lam: Array
 
     def bind(self, y: Shapes) -> Self:
@@ -35,7 +36,14 @@ class SparseTerm(ProximalTerm):
         tau = step * self.lam
         return jax.tree.map(lambda a: jnp.where(jnp.abs(a) < tau, 0, a - tau * _sign(a)), v)
 
-    def value(self, y: Any, memory: None) -> Array:
+    def excess(self, v: Any, steps: Any) -> Any:
+        def one(a: Array, step: Array) -> Array:
+            tau = step * self.lam
+            return jnp.where(jnp.abs(a) < tau, a, tau * _sign(a))
+
+        return jax.tree.map(one, v, steps)
+
+    def value(self, y: Any, multiplier: Any) -> Array:
         return total(lambda a: self.lam * real_product(_sign(a), a), y)
 
     def slope(self, y: Any) -> Array:

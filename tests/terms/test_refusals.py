@@ -15,7 +15,7 @@ REFUSED = {
     "terms.fit.*weight": lambda: terms.fit(VALUES, -VALUES),
     "terms.fit.*finite": lambda: terms.fit([1.0, np.inf]),
     "terms.equal.*shape": lambda: terms.equal(VALUES, np.ones(3)),
-    "terms.equal.*Nothing is observed": lambda: terms.equal([np.nan]),
+    "terms.equal.*something must be observed": lambda: minimize(terms.equal([np.nan])),
     "terms.bounds.*at most `high`": lambda: terms.bounds(1, [2, 0]),
     "terms.bounds.*a number": lambda: terms.bounds(np.nan),
     "terms.psd.*function": lambda: terms.psd(of=VALUES),

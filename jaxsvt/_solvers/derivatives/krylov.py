@@ -22,7 +22,6 @@ _MAX_STEPS = 10_000
 _NULL_GROWTH = 4  # Once the residual is flat, the multiple of it in the solution may grow so much.
 _ROUNDING = 1e3  # A residual of fewer eps, or a curvature of fewer eps², is rounding error.
 _REFINEMENT = 1e-2  # The share of the true residual that a second round leaves.
-_MAX_INNER_STEPS = 200  # Of a solve inside a step, which the next step goes on from.
 
 
 class _Residuals(NamedTuple):
@@ -154,35 +153,40 @@ def least_squares(matrix: Map, rhs: Any) -> Any:
     return scale(jnp.where(last.error <= eps(unit.dtype) * first.error, unit, jnp.nan), last.x)
 
 
-class _Conjugate(NamedTuple):
+class Conjugate(NamedTuple):
     x: Any
-    r: Any
+    residual: Any
     direction: Any
-    goal: Array  # For ⟨r, r⟩.
-    finished: Array
-    indefinite: Array
+    square: Array  # Of the residual.
+    curvature: Array  # Along the last direction.
     steps: Array
 
+    @property
+    def indefinite(self) -> Array:
+        return self.curvature < 0
 
-def conjugate_gradients(matrix: Map, rhs: Any, tol: float) -> tuple[Any, Array]:
-    """A descent direction from a Hessian of norm near one, and whether that was seen indefinite.
+
+def conjugate_gradients(matrix: Map, rhs: Any, goal: Array, max_steps: int) -> Conjugate:
+    """A descent direction from a Hessian of norm near one, with a residual of length `goal`.
 
     At negative curvature it takes one more step, as if that were positive, and ends.
     """
 
-    def step(c: _Conjugate) -> _Conjugate:
-        image = matrix(c.direction)
-        pairs = (c.r, c.r), (c.direction, image), (c.r, image), (image, image)
-        square, curvature, across, stretch = inners(*pairs)
-        alpha = divide(square, jnp.abs(curvature))
-        x, r = add_scaled(c.x, alpha, c.direction), add_scaled(c.r, -alpha, image)
-        left = square - alpha * (2 * across - alpha * stretch)  # ⟨r, r⟩, without another pass.
-        goal = jnp.where(c.steps == 0, tol**2 * square, c.goal)
-        finished = ~((left > goal) & (curvature > 0)) | (c.steps >= _MAX_INNER_STEPS)
-        direction = add_scaled(r, divide(left, square), c.direction)
-        return _Conjugate(x, r, direction, goal, finished, curvature < 0, c.steps + 1)
+    def step(last: Conjugate) -> Conjugate:
+        image = matrix(last.direction)
+        curvature = inner(last.direction, image)
+        alpha = divide(last.square, jnp.abs(curvature))
+        x = add_scaled(last.x, alpha, last.direction)
+        residual = add_scaled(last.residual, -alpha, image)
+        square = inner(residual, residual)
+        direction = add_scaled(residual, divide(square, last.square), last.direction)
+        return Conjugate(x, residual, direction, square, curvature, last.steps + 1)
 
-    zero, no = jnp.zeros((), jnp.real(jax.tree.leaves(rhs)[0]).dtype), jnp.array(False)
-    first = _Conjugate(zeros_like(rhs), rhs, rhs, zero, no, no, jnp.int32(0))
-    last = while_loop(lambda c: ~c.finished, step, first)
-    return last.x, last.indefinite
+    def unfinished(last: Conjugate) -> Array:
+        # A right-hand side that is NaN takes a step, and so gives NaN.
+        solved = last.square <= jnp.square(goal)
+        return ~solved & (last.curvature > 0) & (last.steps < max_steps)
+
+    square = inner(rhs, rhs)
+    first = Conjugate(zeros_like(rhs), rhs, rhs, square, jnp.ones_like(square), jnp.int32(0))
+    return while_loop(unfinished, step, first)

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 5
     FITTED = 6
     INFEASIBLE = 7
+    UNBOUNDED = 8
     UNDETERMINED = 9
 
 
@@ -43,6 +44,9 @@ ADVICE = {
     ),
     Status.INFEASIBLE: (
         "The constraints contradict each other. Widen one, or replace an `equal` by a `fit`."
+    ),
+    Status.UNBOUNDED: (
+        "The model has no minimum: it falls without bound. Add a constraint or a stronger penalty."
     ),
     Status.DIVERGED: (
         "The iteration blew up, or `loss` gave NaN. Lower any step size `delta`, or leave it out."

@@ -1,1 +1,1 @@
-"""Douglas-Rachford splitting for a sum of terms: the step of `minimize`, and its derivative."""
+"""The method of `minimize`: Douglas-Rachford splitting, Newton's method, and their derivative."""

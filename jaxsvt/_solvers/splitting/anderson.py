@@ -13,12 +13,14 @@ from jax import Array, lax
 
 from jaxsvt._base.arithmetic import divide, eps, matmul
 from jaxsvt._base.lapack import cholesky, invert_triangle
-from jaxsvt._base.reductions import inners
+from jaxsvt._base.reductions import inners, lengths
+from jaxsvt._base.tangents import known_as
 from jaxsvt._base.tree import Tree, add_scaled, inner, scale, select, subtract, zeros_like
 
 DEPTH = 4  # Steps remembered. Each costs two copies of `v`, and more save few steps.
 _SLACK = 2.0  # How far a squared residual may rise. In a slow drift, rounding alone raises it.
 _RIDGE = 1e-6  # Bounds the weights by about its inverse root, where the residual does not change.
+_NOISE = 100  # A residual of fewer eps times `v` is mostly rounding error.
 
 
 class History(Tree):
@@ -41,14 +43,25 @@ class History(Tree):
         return self.replace(count=jnp.where(condition, jnp.int32(count), self.count))
 
 
-def _weights(gram: Array, products: Array, square: Array, used: Array) -> Array:
-    """The least-squares weights of the changes in use, with a ridge."""
+def _inverse(gram: Array, square: Array, used: Array) -> Array:
+    """The inverse root of the Gram matrix of the changes in use, with a ridge."""
     diagonal = (1 + 8 * eps(gram.dtype)) * jnp.diagonal(gram) + _RIDGE * square
     unit = jnp.where(used, divide(1, jnp.sqrt(diagonal)), 0)
     scaled = jnp.where(jnp.eye(DEPTH, dtype=bool), 1, unit[:, None] * gram * unit)
     root = invert_triangle(cholesky(scaled), lower=True) * unit
-    weights = matmul(root.T, matmul(root, products))
-    return jnp.where(jnp.isfinite(weights), weights, 0)
+    return jnp.where(jnp.isfinite(root).all(), root, 0)
+
+
+def _following(weights: Array, root: Array, changes: list[Any], residual: Any) -> Array:
+    """The same weights, with the first two derivatives that their normal equations give them."""
+    for _ in range(2):
+        left = residual
+        for weight, change in zip(weights, changes, strict=True):
+            left = add_scaled(left, -weight, change)
+        slopes = jnp.array([inner(change, left) for change in changes])
+        slopes -= _RIDGE * inner(residual, residual) * weights
+        weights += matmul(root.T, matmul(root, slopes - lax.stop_gradient(slopes)))
+    return weights
 
 
 def extrapolate(
@@ -57,9 +70,8 @@ def extrapolate(
     """The next point, given `T(v)` and its residual `T(v) - v`, whose parts `metric` weighs.
 
     If the last extrapolation raised the residual, this is the plain step that it replaced.
-    Derivatives hold the weights constant.
     """
-    residual = lax.stop_gradient(list(map(scale, metric, residual)))
+    residual = list(map(scale, metric, residual))
     slot = lax.rem(last.count + (DEPTH - 1), jnp.int32(DEPTH))
 
     def pushed(ring: Any, new: Any) -> Any:
@@ -75,7 +87,12 @@ def extrapolate(
     row, place = jnp.array(each), jnp.arange(DEPTH, dtype=slot.dtype)
     gram = jnp.where(place == slot, row[:, None], jnp.where(place[:, None] == slot, row, last.gram))
     products = jnp.where(place == slot, product, last.products + row)
-    weights = lax.stop_gradient(_weights(gram, products, square, place < last.count))
+    root = _inverse(gram, square, place < last.count)
+    weights = matmul(root.T, matmul(root, products))
+    # Weights that are fitted to rounding error have no derivative worth following.
+    (size,) = lengths([list(map(scale, metric, value))])
+    clear = square > jnp.square(_NOISE * eps(square.dtype) * size)
+    weights = known_as(weights, _following(weights, jnp.where(clear, root, 0), changes, residual))
 
     def leap(ring: Array) -> Array:
         return -functools.reduce(jnp.add, (weights[k] * ring[k] for k in range(DEPTH)))

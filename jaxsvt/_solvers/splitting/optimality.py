@@ -1,4 +1,4 @@
-"""How far a point is from the optimality conditions
+"""How far a point of the splitting is from the optimality conditions
 
     Lᵢx = yᵢ,    ∇f(x) + Σ Lᵢᴴλᵢ = 0,    λᵢ ∈ ∂gᵢ(yᵢ).
 
@@ -14,14 +14,13 @@ from jax import Array
 
 from jaxsvt._base.arithmetic import divide, eps, squared
 from jaxsvt._base.lapack import svd_eps
+from jaxsvt._base.parts import MEAN_SHARE
 from jaxsvt._base.reductions import lengths, stacked, sums
 from jaxsvt._base.tree import Tree, multiply, scale, subtract
 from jaxsvt._solvers.splitting.scales import ModelScales
 from jaxsvt._terms.objective import Objective, summed
 
 _ROUNDING = 4  # The error of a decomposition or a short sum, in eps times the norm of its input.
-_MEAN = 0.05  # The share of a large mean that counts toward ‖x‖. It must not hide the rest's error.
-_BLUNT = 0.01  # The share of the strongest force that may be lost in rounding.
 # As powers of eps: residuals that cancel to the first, under multipliers that exceed every other
 # force by the inverse of the second, are taken for a contradiction.
 _CANCELLED, _UNBOUNDED = 0.5, 0.75
@@ -33,20 +32,18 @@ class Point(NamedTuple):
     y: list[Any]  # The proximal map of `v`,
     inexact: Array  # to within this.
     rho: Array
-    shared: Array  # See `StepSizes`.
 
 
 class Optimality(Tree):
     primal: Array  # The largest ‖Lx - y‖ beyond rounding error, relative to the size of `x`.
     dual: Array  # ‖∇f + ΣLᴴλ‖ beyond rounding error, relative to the size of its parts.
     size: Array  # ‖x‖, but not so far below the data's scale that zero could never be reached.
-    resolved: Array  # Whether the multipliers are large beside their rounding error.
     contradiction: Array  # Whether the constraints have shown that they cannot all hold.
 
     @classmethod
     def unknown(cls, scales: ModelScales) -> "Optimality":
         one = jnp.ones_like(scales.length)
-        return cls(one, one, scales.length, jnp.array(True), jnp.array(False))
+        return cls(one, one, scales.length, jnp.array(False))
 
 
 class _Norms(NamedTuple):
@@ -62,7 +59,7 @@ class _Norms(NamedTuple):
 
 
 def _norms(objective: Objective, scales: ModelScales, point: Point, gradients: list[Any]) -> _Norms:
-    x, v, y, _, rho, _ = point
+    x, v, y, _, rho = point
     weights, dtype = scales.inverse_unit * jnp.sqrt(rho), rho.dtype
     parts = subtract(objective.images(x), y), y, subtract(v, y)
     terms = [a for trees in parts for a in map(scale, weights, trees)]
@@ -78,7 +75,7 @@ def _norms(objective: Objective, scales: ModelScales, point: Point, gradients: l
     squares, totals = take(len(leaves)), take(len(leaves))
     cells = jnp.array([a.size for a in leaves], dtype)
     square = jnp.maximum(squares.sum(), eps(dtype))
-    centred = jnp.maximum(square - jnp.sum(totals**2 / cells), _MEAN**2 * square)
+    centred = jnp.maximum(square - jnp.sum(totals**2 / cells), MEAN_SHARE**2 * square)
     of_x = (scales.length * jnp.sqrt(a) for a in (squares / cells, square, centred))
     return _Norms(apart, images, pulls, slope, *of_x)
 
@@ -101,7 +98,7 @@ def optimality(objective: Objective, scales: ModelScales, point: Point, scaling:
     """`scaling` is the preconditioner. Forces are measured in its metric, so that the units of a
     part of `x` do not matter.
     """
-    x, v, y, inexact, rho, shared = point
+    x, v, y, inexact, rho = point
     inverse, gradients, precision = scales.inverse_unit, objective.gradients(x), eps(rho.dtype)
     weights, rounding = inverse * jnp.sqrt(rho), _ROUNDING * svd_eps(rho.dtype)
     norms, inexact = _norms(objective, scales, point, gradients), weights * inexact
@@ -109,7 +106,7 @@ def optimality(objective: Objective, scales: ModelScales, point: Point, scaling:
     # Rounding error follows the whole size of `y`, and `tol` applies to its spread. Both are taken
     # from `x`, as `y` may be zero, unless `y` is larger, as a sum of like entries is.
     size = jnp.maximum(weights * scales.reach * norms.size, norms.images)
-    spread = jnp.maximum(weights * scales.reach * norms.spread, _MEAN * norms.images)
+    spread = jnp.maximum(weights * scales.reach * norms.spread, MEAN_SHARE * norms.images)
     primal = jnp.max((norms.apart + inexact - rounding * size) / spread, initial=0)
 
     forces = gradients + objective.adjoints(list(map(scale, rho, subtract(v, y))), x)
@@ -122,13 +119,10 @@ def optimality(objective: Objective, scales: ModelScales, point: Point, scaling:
     weakest = jnp.min(strengths, initial=strongest, where=strengths > 0)
     dual = divide(jnp.maximum(left, 0), jnp.sqrt(strongest) * jnp.sqrt(weakest))
 
-    # The multipliers `ρ (v - y)` carry the rounding error of `x`, times ρ.
-    force = jnp.maximum(scales.force, norms.slope * scales.force_unit)
-    resolved = (shared * rounding * norms.size <= _BLUNT * force) | (force == 0)
-
     # Where constraints contradict each other, `x` comes to rest between them. Their residuals
     # cancel in the second condition, and their multipliers grow without bound.
     at_rest = (primal > precision**_CANCELLED) & (left <= precision**_CANCELLED * norms.apart.sum())
     multipliers = jnp.sum(scales.gain * rho * norms.pulls / weights)
+    force = jnp.maximum(scales.force, norms.slope * scales.force_unit)
     unbounded = precision**_UNBOUNDED * multipliers > jnp.maximum(force, scales.force_unit)
-    return Optimality(primal, dual, norms.size, resolved, at_rest & unbounded)
+    return Optimality(primal, dual, norms.size, at_rest & unbounded)

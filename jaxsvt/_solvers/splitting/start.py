@@ -11,8 +11,9 @@ from jaxsvt._base.checks import as_inexact, concrete
 from jaxsvt._base.explicit_axes import on_mesh_of_a_batch
 from jaxsvt._base.linear_maps import is_linear
 from jaxsvt._base.loops import alike
+from jaxsvt._base.memory import on_all_devices
 from jaxsvt._base.reductions import stacked
-from jaxsvt._base.tree import all_finite, select, zeros_like
+from jaxsvt._base.tree import all_finite, select
 from jaxsvt._solvers.splitting.scales import measure
 from jaxsvt._solvers.splitting.step import MinimizeState, first_state
 from jaxsvt._terms.base import Shapes, Term
@@ -21,6 +22,8 @@ from jaxsvt._terms.objective import Objective, bind, flattened, label, unknown
 T = TypeVar("T")
 # An earlier state is a better start than none if its scales are within these factors of the new.
 _LIKE_LENGTH, _LIKE_CURVATURE = 10.0, 100.0
+_COPIES = 30  # Of the unknown, for a fit and one penalty. Each further term takes more.
+_SMALL = 2**22  # Bytes. An unknown of this size is sure to fit.
 _FAULTS = (
     "its arrays must be finite, its weights must not be negative, and something must be observed.",
     "`of` is not linear, or not finite: of(a x + z) differs from a of(x) + of(z) on a random test. "
@@ -53,6 +56,18 @@ def _cast(guess: Any, x: Shapes) -> Any:
     return jax.tree.map(one, guess, x)
 
 
+def _check_size(x: Shapes) -> None:
+    leaves = jax.tree.leaves(x)
+    size = sum(a.size * a.dtype.itemsize for a in leaves)
+    if size > _SMALL and _COPIES * size > (memory := on_all_devices()):
+        shapes = ", ".join(" x ".join(f"{n:,}" for n in a.shape) or "1" for a in leaves)
+        raise ValueError(
+            f"An unknown of shape {shapes} takes {size / 1e9:,.1f} GB, and `minimize` holds about "
+            f"{_COPIES} copies of it: {_COPIES * size / 1e9:,.0f} GB, where there are "
+            f"{memory / 1e9:,.1f} GB of memory. For a large sparse matrix, use `solve`."
+        )
+
+
 def prepare(terms: Any, like: Any, init: Any) -> Start:
     """All that can be checked from shapes alone. `init` is a state, a guess or None."""
     checked: list[Term] = list(flattened(terms))
@@ -61,6 +76,7 @@ def prepare(terms: Any, like: Any, init: Any) -> Start:
     earlier = init if isinstance(init, MinimizeState) else None
     guess = init if earlier is None else earlier.x
     x = unknown(checked, like, guess)
+    _check_size(x)
     origin = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), x)
     with on_mesh_of_a_batch(checked):
         objective = bind(checked, x)
@@ -100,7 +116,8 @@ def _resumed(earlier: MinimizeState, fresh: MinimizeState) -> MinimizeState:
 def begin(start: Start) -> tuple[MinimizeState, Array]:
     """The first state, and for each term whether it has each of the `_FAULTS`."""
     objective, origin, guess, earlier = alike(start)
-    fixed, x = lax.stop_gradient(objective), origin
+    fixed = lax.stop_gradient(objective)
+    x = origin = zero = fixed.clipped(origin)
     defined_at_zero = stacked((term.is_defined(x) for term in fixed.smooth), bool).all()
     if guess is not None:
         usable = all_finite(guess)
@@ -110,14 +127,18 @@ def begin(start: Start) -> tuple[MinimizeState, Array]:
         # A good guess would hide the data's scale, so it stands in only where zero is undefined.
         origin = select(defined_at_zero, origin, lax.stop_gradient(x))
 
+    # A term that holds no data drops out, provided that another holds some.
+    observed = stacked((t.has_data for t in fixed.terms if t.has_data is not None), bool).any()
+
     def faults(term: Term) -> Array:
         linear = term.of is None or is_linear(term.of, origin, strict=True)
-        return ~stacked((term.is_valid(), linear, term.is_defined(origin)), bool)
+        valid = term.is_valid() & (True if term.has_data is None else observed)
+        return ~stacked((valid, linear, term.is_defined(fixed.clipped(origin))), bool)
 
     scales = measure(fixed, origin)
     state = first_state(objective, scales, x, relaxed=guess is None or earlier is not None)
     if earlier is not None and _layout(earlier) == _layout(state):
-        cold = first_state(objective, scales, zeros_like(x), relaxed=True)
+        cold = first_state(objective, scales, zero, relaxed=True)
         other_units = ~_near(earlier.scales.length, scales.length, _LIKE_LENGTH)
         state = select(other_units & defined_at_zero, cold, _resumed(earlier, state))
     return alike(state), jnp.array(list(map(faults, fixed.terms)))

@@ -35,7 +35,7 @@ class MinimizeState(Iterate):
 
     Attributes:
         x: The iterate.
-        error: The relative residual of the optimality conditions, which is compared with `tol`.
+        error: The relative residual of the optimality conditions.
         residual: The part of it that says how far `x` is from meeting the constraints.
     """
 
@@ -91,13 +91,24 @@ def subproblem(objective: Objective, sizes: StepSizes, z: list[Any]) -> Subprobl
     return Subproblem(objective, sizes.rho, z, eps(sizes.rho.dtype) * sizes.shared)
 
 
-def _retuned(state: MinimizeState, objective: Objective, concavity: Array) -> MinimizeState:
-    """At the end of a window, with new step sizes and a preconditioner for them."""
+def _under(state: MinimizeState, rho: Array) -> MinimizeState:
+    """The same `y` and multipliers, under a new ρ."""
+    ratios = state.sizes.rho / rho - 1
+    v = list(map(add_scaled, state.v, ratios, subtract(state.v, state.y)))
+    history = state.history.restarted((ratios != 0).any())
+    return state.replace(v=v, sizes=state.sizes.replace(rho=rho), history=history)
+
+
+def _retuned(
+    state: MinimizeState, objective: Objective, concavity: Array, adapts: bool
+) -> MinimizeState:
+    """At the end of a window, with a new preconditioner, and new step sizes if it `adapts` them."""
     due = state.age >= state.sizes.due
 
     def retune(state: MinimizeState, objective: Objective, concavity: Array) -> Any:
         old, scales, size = state.sizes, state.scales, state.found.size
         sizes = rebalanced(old, scales, state.y, state.multipliers, concavity, size, state.age)
+        sizes = sizes if adapts else sizes.replace(rho=old.rho, shared=old.shared)
         scaling = subproblem(objective, sizes, state.y).preconditioner(state.x, sizes.shared)
         return select(due, (sizes, scaling), keep(state))
 
@@ -106,35 +117,42 @@ def _retuned(state: MinimizeState, objective: Objective, concavity: Array) -> Mi
 
     inputs = alike(lax.stop_gradient((state.replace(history=None), objective, concavity)))
     sizes, scaling = lax.cond(worst(due), retune, keep, *inputs)
-    # The same `y` and multipliers, under the new ρ.
-    ratios = state.sizes.rho / sizes.rho - 1
-    v = list(map(add_scaled, state.v, ratios, subtract(state.v, state.y)))
-    history = state.history.restarted((ratios != 0).any())
-    return state.replace(v=v, sizes=sizes, scaling=scaling, history=history)
+    state = state.replace(sizes=sizes.replace(rho=state.sizes.rho), scaling=scaling)
+    return _under(state, sizes.rho) if adapts else state
 
 
-def splitting_step(state: MinimizeState, objective: Objective) -> MinimizeState:
+def splitting_step(
+    state: MinimizeState, objective: Objective, exact: bool = False, given: Array | None = None
+) -> MinimizeState:
+    """One step. Only if it is `exact` are its parts solved to rounding error, and differentiable.
+
+    With a `given` ρ it is the plain step, which is neither adapted nor accelerated.
+    """
+    if given is not None:
+        state = _under(state, given)
     rho, scales, dtype = state.sizes.rho, state.scales, state.error.dtype
 
     residuals = scale(RELAXATION, subtract(objective.images(state.x), state.y))
     v, history = add_scaled(state.v, 1, residuals), state.history
-    if v:
+    if given is not None:
+        history = history.restarted(jnp.array(True), -1)
+    elif v:
         convex = all(term.is_convex and term.is_exact for term in objective.proximal)
         metric = scales.inverse_unit * jnp.sqrt(rho)  # That in which the step is nonexpansive.
         v, history = extrapolate(history, v, residuals, metric, convex)
 
     parts = zip(objective.proximal, v, 1 / rho, state.memory, strict=True)
-    found = [term.warm_prox(a, step, memory, state.relaxed) for term, a, step, memory in parts]
+    found = [term.warm_prox(a, step, last, state.relaxed, exact) for term, a, step, last in parts]
     y, memory = [p.y for p in found], [p.memory for p in found]
     state = state.replace(v=v, y=y, memory=memory, history=history)
-    state = _retuned(state, objective, stacked((p.concavity for p in found), dtype))
+    state = _retuned(state, objective, stacked((p.concavity for p in found), dtype), given is None)
 
     sizes, reflected = state.sizes, subtract(scale(2, y), state.v)
     problem = subproblem(objective, sizes, reflected)
-    x, indefinite = update(problem, state.x, state.scaling, scales.inverse_unit)
+    x, indefinite = update(problem, state.x, state.scaling, scales.inverse_unit, exact)
 
     inexact = stacked((p.error for p in found), dtype)
-    point = Point(x, state.v, y, inexact, sizes.rho, sizes.shared)
+    point = Point(x, state.v, y, inexact, sizes.rho)
     measured = optimality(*lax.stop_gradient((objective, scales, point, state.scaling)))
     error = jnp.maximum(measured.primal, measured.dual)
     handed_over = state.relaxed & (error < _CONVEX_ENOUGH)
@@ -148,3 +166,9 @@ def splitting_step(state: MinimizeState, objective: Objective) -> MinimizeState:
         found=measured,
         error=jnp.where(state.relaxed, jnp.maximum(error, 1), error),
     )
+
+
+def exact_step(
+    state: MinimizeState, objective: Objective, rho: Array | None = None
+) -> MinimizeState:
+    return splitting_step(state, objective, True, rho)

@@ -2,7 +2,7 @@
 
 Over a window of steps, each term's multiplier `λ` should move as far as `ρ` times its `y`. If `λ`
 moves further it is what lags, and a larger ρ speeds it up. This is residual balancing, in a form
-that is free of units. The windows grow, so that ρ settles.
+that is free of units. The windows grow, so that ρ settles. Each ρ is a power of two.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsvt._base.arithmetic import divide, eps
+from jaxsvt._base.arithmetic import divide, eps, nearest_power_of_two
 from jaxsvt._base.reductions import in_rows, lengths
 from jaxsvt._base.tree import Tree, scale, subtract
 from jaxsvt._solvers.splitting.scales import ModelScales
@@ -39,7 +39,7 @@ class StepSizes(Tree):
 
     @classmethod
     def start(cls, scales: ModelScales, y: list[Any], multipliers: list[Any]) -> "StepSizes":
-        rho = jnp.where(scales.unit_step, 1, scales.rho(scales.curvature))
+        rho = jnp.where(scales.unit_step, 1, nearest_power_of_two(scales.rho(scales.curvature)))
         return cls(rho, scales.curvature, y, multipliers, jnp.int32(0), jnp.array(False))
 
 
@@ -88,6 +88,6 @@ def rebalanced(
     rho = jnp.maximum(jnp.clip(old.rho * balancing_factor(dual, primal, noise), *band), least)
 
     worthwhile = (step > 0) & (jnp.abs(jnp.log(rho / old.rho)) > jnp.log(_DEAD_BAND)).any()
-    rho = jnp.where(worthwhile & ~scales.unit_step, rho, old.rho)
+    rho = jnp.where(worthwhile & ~scales.unit_step, nearest_power_of_two(rho), old.rho)
     shared = jnp.where(worthwhile, shared, old.shared)
     return StepSizes(rho, shared, y, multipliers, window_end(step), jnp.array(False))

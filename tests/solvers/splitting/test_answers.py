@@ -281,12 +281,6 @@ def test_constraints_that_contradict_each_other_are_named():
 
 
 @long
-def test_a_model_without_a_minimum_does_not_converge():
-    falling = terms.smooth(lambda x: -2 * jnp.sum(x))
-    assert not minimize(falling, terms.sparse(1.0), like=np.ones(3)).converged
-
-
-@long
 def test_a_kink_in_a_smooth_term_does_not_converge():
     """The minimum is on the kink, where no gradient that JAX can give is zero."""
     values = np.array([1.0, 2.0, 4.0])

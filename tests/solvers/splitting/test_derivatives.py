@@ -187,8 +187,8 @@ def test_a_users_own_loop_of_steps_has_a_gradient():
 
 
 @long
-def test_a_derivative_that_does_not_exist_is_nan():
-    """Any two numbers of this sum are a minimiser. Their sum has a slope, and neither alone."""
+def test_tied_minimisers_take_the_shortest_change():
+    """Any two numbers of this sum are a minimiser, and the shortest change moves them alike."""
 
     def answer(total):
         return minimize(
@@ -197,7 +197,7 @@ def test_a_derivative_that_does_not_exist_is_nan():
 
     _, pull = jax.vjp(answer, jnp.array(3.0))
     assert_allclose(pull(jnp.array([1.0, 1.0])), 1, rtol=1e-6)
-    assert np.isnan(pull(jnp.array([1.0, 0.0])))
+    assert_allclose(pull(jnp.array([1.0, 0.0])), 0.5, rtol=1e-6)
 
 
 def test_memory_does_not_grow_with_the_steps():

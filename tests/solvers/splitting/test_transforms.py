@@ -40,7 +40,7 @@ def test_the_same_function_sees_a_weight_that_has_changed():
 
 def test_warm_starts():
     cold = ours("fnsb", plain())
-    assert ours("fnsb", plain(), init=pickle.loads(pickle.dumps(cold))).steps == 1
+    assert ours("fnsb", plain(), init=pickle.loads(pickle.dumps(cold))).steps == 2
     assert ours("fnsb", plain(mu=0.501), init=cold.state).steps < 0.8 * cold.steps
     stopped = ours("fnsb", plain(), max_steps=10)
     assert (stopped.status, stopped.steps) == (Status.MAX_STEPS, 10) and "resume" in repr(stopped)
@@ -64,7 +64,7 @@ def test_steps_by_hand_are_those_of_minimize():
     for _ in range(12):
         state = minimize_step(state, *parts)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
-    assert_allclose(state.x, minimize(parts, max_steps=12).state.x, atol=1e-10)
+    assert_allclose(state.x, minimize(parts, max_steps=12, grad="unrolled").state.x, atol=1e-10)
     with pytest.raises(ValueError, match="other terms"):
         minimize_step(state, *model("fnt", plain()))
 
@@ -83,7 +83,7 @@ def test_a_scan_carries_a_warm_start():
 
     first = ours("fnsb", plain(mu=0.6))
     last, steps = jax.lax.scan(step, first, jnp.array([0.55, 0.5, 0.5]))
-    assert distance(last.x, BEST) < 1e-6 and steps[-1] == 1
+    assert distance(last.x, BEST) < 1e-6 and steps[-1] == 2
 
 
 @long
