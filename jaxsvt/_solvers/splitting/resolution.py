@@ -41,7 +41,7 @@ def is_resolved(objective: Objective, x: Any, multipliers: list[Any]) -> Array:
         shrunk = jnp.zeros(size.shape, bool)
         for term, own, is_spectral, y in zip(terms, sizes, spectral, multipliers, strict=True):
             if is_spectral and term.is_convex:
-                shrunk |= (own > 0) & (term.slope(y) > 0)
+                shrunk |= (own > 0) & jnp.greater(term.slope(y), 0)
         displacement = divide(functools.reduce(jnp.maximum, sizes), curvature)
         variation = jnp.maximum(part_rms(leaf - part_mean(leaf)), displacement)
         lost = (displacement < _WEAKEST * rounding * size) | (variation < _FINEST * rounding * size)
