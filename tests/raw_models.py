@@ -252,11 +252,12 @@ class Spikes:
 
     def draw(rng):
         values, _ = panel(rng)
-        spikes = np.zeros(values.size)
-        spikes[rng.permutation(values.size)[:3]] = 10 ** rng.uniform(1, 6, 3)
+        # Outliers that shared a row or a column could be cheaper as a part of the low rank.
+        spikes = np.zeros(SHAPE)
+        spikes[tuple(rng.permutation(side)[:3] for side in SHAPE)] = 10 ** rng.uniform(1, 6, 3)
         mu = decades(rng, -1, 0)
         lam = mu * rng.uniform(0.35, 0.7)
-        return dict(values=values + spikes.reshape(SHAPE), mu=mu, lam=lam)
+        return dict(values=values + spikes, mu=mu, lam=lam)
 
     def model(d, a, b):
         low = terms.low_rank(a * d["mu"], of=lambda x: x[0])
