@@ -303,7 +303,8 @@ def dormant(values: Any, weights: Any, root: Array, *visible: np.ndarray | None)
     usable = (root == 0) & (jnp.abs(values) < jnp.finfo(root.dtype).max ** 0.5)
     for shown in visible:
         usable &= True if shown is None else shown
-    zeros = known_as(jnp.zeros_like(root), jnp.where(usable, weights, 0))
+    # Constant zeros would not have the batch axes of their derivative.
+    zeros = jnp.where(usable & jnp.isfinite(weights), weights - lax.stop_gradient(weights), 0)
     return jnp.where(usable, values, 0), zeros
 
 
