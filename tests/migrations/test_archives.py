@@ -74,6 +74,8 @@ def test_a_completion_gives_the_answers_it_gave(written, name):
     wanted = dict(case.answers)
     if name in ("counts", "coded_array"):  # Draws of whole numbers have since become whole.
         wanted["draw.numbers"] = wanted["draw.numbers"].round()
+    if "cube" in name:  # Their models compute in float32, whatever type the answers were saved in.
+        wanted |= {key: a.astype("f") for key, a in wanted.items() if a.dtype == float}
     assert_answers(found, wanted)
     assert repr(getattr(stored, "completion_", stored)).startswith(("Completion(", "LowRankImp"))
 
